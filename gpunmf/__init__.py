@@ -1,0 +1,59 @@
+"""Nonnegative matrix factorization and symmetric NMF, on the CPU, on CUDA and over MPI.
+
+Names load on first use, so that importing the package, and the command line's help, are instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gpunmf import plot, solvers  # noqa: F401
+    from gpunmf._estimators.consensus import ConsensusNMF
+    from gpunmf._estimators.minibatch import MiniBatchNMF
+    from gpunmf._estimators.model_files import load
+    from gpunmf._estimators.nmf import NMF, non_negative_factorization
+    from gpunmf._estimators.online import OnlineSymNMF
+    from gpunmf._estimators.rank_selection import select_rank
+    from gpunmf._estimators.symnmf import SymNMF
+    from gpunmf._io.read import read_matrix
+    from gpunmf._operands.ranks import Sharded
+
+__version__ = "0.1.0"
+__all__ = [
+    "NMF",
+    "ConsensusNMF",
+    "MiniBatchNMF",
+    "OnlineSymNMF",
+    "Sharded",
+    "SymNMF",
+    "load",
+    "non_negative_factorization",
+    "read_matrix",
+    "select_rank",
+    "solvers",
+]
+
+_HOMES = {
+    "NMF": "_estimators.nmf",
+    "non_negative_factorization": "_estimators.nmf",
+    "MiniBatchNMF": "_estimators.minibatch",
+    "SymNMF": "_estimators.symnmf",
+    "OnlineSymNMF": "_estimators.online",
+    "ConsensusNMF": "_estimators.consensus",
+    "select_rank": "_estimators.rank_selection",
+    "load": "_estimators.model_files",
+    "read_matrix": "_io.read",
+    "Sharded": "_operands.ranks",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("plot", "solvers"):
+        return importlib.import_module(f"gpunmf.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"gpunmf.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'gpunmf' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "plot", "__version__"])
