@@ -1,0 +1,43 @@
+"""Where the hot loops run. Only this package imports Numba or CuPy."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from gpunmf._backends.memory import on_gpu
+from gpunmf._backends.protocol import Backend, HostArray
+
+
+def select(
+    device: str | None, data: Any = None, local_rank: int = 0, local_size: int = 1
+) -> Backend:
+    """The backend for a `device` parameter; `local_size` MPI ranks share this machine."""
+    found = re.fullmatch(r"cpu|auto|cuda(?::(\d+))?", device) if isinstance(device, str) else None
+    if device is not None and found is None:
+        raise ValueError(
+            f"device={device!r} is unknown. Use 'cpu', 'cuda', 'cuda:N', 'auto' or None."
+        )
+    if device != "cpu" and (device is not None or on_gpu(data)):
+        from gpunmf._backends.cuda import discovery
+
+        try:
+            index = int(found[1]) if found and found[1] else None
+            return discovery.open_device(index, data, local_rank if local_size > 1 else None)
+        except discovery.NoGpuError:
+            if device != "auto":
+                raise
+    from gpunmf._backends.cpu.backend import Cpu
+
+    return Cpu(local_size)
+
+
+def greedy_colours(indices: HostArray, indptr: HostArray) -> HostArray:
+    """Colour a graph on the host so that no two neighbours match, highest degree first."""
+    from gpunmf._backends.cpu import layout, structure
+
+    n = len(indptr) - 1
+    order = np.argsort(-np.diff(indptr), kind="stable")
+    colours, seen = np.full(n, -1), np.full(n + 1, -1)
+    structure.colour(layout.frozen(indices), indptr.astype(np.int64), order, colours, seen)
+    return colours

@@ -1,0 +1,120 @@
+"""Each compiled operation against the reference backend, for `gpunmf doctor` and the tests."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpunmf._backends.protocol import Backend, Csr, HostArray, Mask, RowRule, Sweeps
+from gpunmf._backends.reference import Reference
+
+TOLERANCE = {"float32": 2e-4, "float64": 1e-11}
+
+
+class Example:
+    """Seeded operands on one backend: X is n × m, and the factors have k columns."""
+
+    def __init__(self, ops: Backend, dtype: str, n: int, m: int, k: int, restarts: int) -> None:
+        rng, self.ops, self.dtype, self.k = np.random.default_rng(k), ops, dtype, k
+        X, M = (rng.random(shape) * (rng.random(shape) < 0.4) for shape in ((n, m), (n, n)))
+        X[n // 2] = 0
+        W, H = (
+            rng.random((restarts, rows, k)) * (rng.random((rows, k)) < 0.8) / k**0.5
+            for rows in (n, m)
+        )
+        H[-1, :, k // 2] *= k == 1  # a dead component
+        M, self.block = M + M.T - 0.1 * (M + M.T > 0), slice(n // 3, n - n // 3)
+        M[self.block, self.block] *= np.eye(n)[self.block, self.block]  # a colour
+        hidden = np.arange(n) % 2
+        self.host = {"X": X, "M": M}
+        self.X, self.M, self.W, self.H, self.cross, self.previous = map(
+            self.array, (X, M, W, H, X @ H, W[:, ::-1])
+        )
+        self.gram, self.gram_W = (ops.asarray(F.mT @ F) for F in (H, W))
+        self.mask = Mask(self.csr((X > 0) * (1 - 2 * hidden[:, None])), self.array(hidden))
+        self.how = Sweeps(
+            2 + np.arange(restarts) % 2, self.previous, np.linspace(0.3, 0.9, restarts)
+        )
+        self.tolerances = np.linspace(1e3, 1e-30, restarts)
+
+    def array(self, values: HostArray) -> Any:
+        return self.ops.asarray(np.ascontiguousarray(values), self.dtype)
+
+    def csr(self, values: HostArray) -> Csr:
+        return self.ops.as_csr(sp.csr_array(values.astype(self.dtype)))
+
+    def propose(self, repeats: int, gather: bool) -> Any:
+        rows, E = self.host["M"][self.block], self.W + 0
+        source = self.csr(rows) if gather else self.array(rows) @ E
+        diagonal = self.array(self.host["M"].diagonal()[self.block])
+        return (
+            *self.ops.propose_rows(
+                E, self.block.start, self.gram_W, source, diagonal, RowRule(repeats, 0.01)
+            ),
+            E,
+        )
+
+    def step(self) -> Any:
+        change = 3 * (self.previous - self.W)
+        slope = -self.ops.xp.sum(self.gram_W, axis=(1, 2)) / self.k
+        return self.ops.block_step(self.gram_W, self.W, change, slope, 0.1 * slope)
+
+
+OPERATIONS: dict[str, Callable[[Any, Example], Any]] = {
+    "survey": lambda ops, e: [ops.survey(e.M), ops.survey(e.X.T), ops.survey(e.X[:, ::2])],
+    "dense_product": lambda ops, e: [ops.dense_product(e.X, e.H), ops.dense_product(e.X.T, e.W)],
+    "sparse_product": lambda ops, e: [
+        ops.sparse_product(e.csr(e.host["X"]), e.H),
+        ops.sparse_product(ops.transpose(e.csr(e.host["X"])), e.W),
+    ],
+    "take_columns": lambda ops, e: [
+        ops.take_columns(X, np.arange(0, X.shape[1], 2)) for X in (e.X, e.X.T)
+    ],
+    "gram": lambda ops, e: [ops.gram(e.W), ops.gram(e.W, e.cross)],
+    "dot": lambda ops, e: [ops.dot(e.W, e.cross)],
+    "sweep": lambda ops, e: [
+        *ops.sweep(e.W, e.gram, e.cross, 0.01, e.how),
+        *ops.sweep(e.W, e.gram, e.cross, 0.0, Sweeps(e.how.count, upper=0.2)),
+    ],
+    "masked_sweep": lambda ops, e: ops.masked_sweep(e.W, e.H, e.cross, e.mask, 0.01, 0.1, e.how),
+    "lipschitz": lambda ops, e: [ops.lipschitz(e.gram)],
+    "nesterov": lambda ops, e: ops.nesterov(
+        e.W, e.gram, e.cross, 0.01, 3 * ops.lipschitz(e.gram), e.tolerances, 12
+    )[:1],
+    "multiplicative": lambda ops, e: [
+        ops.multiplicative(e.W, e.cross, e.previous, 0.0, 0.0, 1.0, 1e-20),
+        ops.multiplicative(e.W, e.cross, e.previous[:, :1, :], 0.1, 0.2, 0.25, 1e-20),
+        ops.multiplicative(e.W, e.cross, e.previous, 0.1, 0.0, 0.5, 1e-20),
+    ],
+    "kl_product": lambda ops, e: ops.kl_product(e.csr(e.host["X"]), e.W, e.H, 1e-3),
+    "beta_products": lambda ops, e: [
+        *ops.beta_products(e.X, e.W, e.H, 1, 1e-3)[::2],
+        *ops.beta_products(e.X.T, e.H, e.W, 1, 1e-3)[::2],
+        *ops.beta_products(e.X, e.W, e.H, 1.5, 1e-3),
+    ],
+    "cubic_root": lambda ops, e: [ops.cubic_root(e.W, e.previous - 0.1)],
+    "propose_rows": lambda ops, e: [*e.propose(0, True), *e.propose(3, True), *e.propose(0, False)],
+    "block_step": lambda ops, e: e.step(),
+}
+
+
+def mismatch(
+    ops: Backend, name: str, dtype: str, n: int = 37, m: int = 29, k: int = 11, restarts: int = 2
+) -> float:
+    """The largest difference from the reference, against the largest value; NaN counts as infinite."""
+    results = []
+    for backend in (ops, Reference()):
+        with backend.session():
+            found = OPERATIONS[name](backend, Example(backend, dtype, n, m, k, restarts))
+            results.append([backend.to_host(array) for array in found])
+    worst = 0.0
+    for got, expected in zip(*results, strict=True):
+        if (
+            got.shape != expected.shape
+            or got.dtype != expected.dtype
+            or not np.isfinite(got - expected).all()
+        ):
+            return np.inf
+        worst = max(worst, float(abs(got - expected).max() / (abs(expected).max() or 1.0)))
+    return worst

@@ -1,0 +1,100 @@
+"""The reference backend's operations for symmetric NMF, on ‖M − EEᵀ‖² + l1 ΣE."""
+
+from typing import Any
+
+import numpy as np
+
+from gpunmf._backends.protocol import Array, Csr, HostArray, RowRule
+
+BISECTIONS = 52
+
+
+class SymmetricOps:
+    """A part of `reference.Reference`, which supplies the general operations named here."""
+
+    xp: Any
+    gram: Any
+    dot: Any
+    densify: Any
+    sparse_product: Any
+
+    def cubic_root(self, p: Array, q: Array) -> Array:
+        xp, dtype = self.xp, p.dtype
+        p, q = xp.astype(p, xp.float64), xp.maximum(xp.astype(q, xp.float64), 0.0)
+        unit = xp.where(q > 0, xp.maximum(xp.sqrt(p), q ** (1 / 3)), 1.0)
+        a, b = p / unit / unit, xp.where(q > 0, q / unit / unit / unit, 1.0)
+        u = (b / 2 + xp.sqrt(b * b / 4 + a**3 / 27)) ** (1 / 3)
+        return xp.astype(q / unit / unit / (u * u + a / 3 + (a / (3 * u)) ** 2), dtype)
+
+    def _solve_rows(self, x: Array, G: Array, product: Array, m: Array, rule: RowRule) -> Array:
+        """New values for rows x, given their rows of M E and their diagonal entries m."""
+        xp, m = self.xp, m[:, None]
+        P = G[:, None, ...] - x[..., None] * x[..., None, :]
+        b, x = product - m * x - rule.l1 / 4, xp.asarray(x, copy=True)
+        for j in range(0 if rule.repeats else x.shape[2]):
+            held = xp.asarray(x[..., j], copy=True)
+            x[..., j] = 0
+            p = P[..., j, j] + xp.sum(x * x, axis=2) - m[:, 0]
+            q = b[..., j] - xp.sum(P[..., j, :] * x, axis=2) - xp.minimum(p, 0.0) * held
+            x[..., j] = self.cubic_root(xp.maximum(p, 0.0), q)
+        S = xp.maximum(xp.max(xp.sum(P, axis=3), axis=2, keepdims=True) - m, 0.0)
+        for _ in range(rule.repeats):
+            v = xp.maximum(b + (S + m) * x - (P @ x[..., None])[..., 0], 0.0)
+            norm = xp.linalg.vector_norm(v, axis=2, keepdims=True)
+            x = v * (self.cubic_root(S, norm) / xp.where(norm > 0, norm, 1.0))
+        return x
+
+    def serial_rows(
+        self, E: Array, gram: Array, M: Csr, outside: Array | None, order: HostArray, rule: RowRule
+    ) -> Array:
+        xp = self.xp
+        total = xp.zeros(E.shape[0], dtype=xp.float64)
+        for i in np.asarray(order).tolist():
+            row = self.densify(M, i, i + 1)
+            product = row @ E if outside is None else row @ E + outside[:, i : i + 1, :]
+            old, change, sums = self.propose_rows(E, i, gram, product, row[:, i], rule)
+            A, B, terms = self._quartic(gram, old, change, sums[:, 0], sums[:, 1])
+            gram += A + B
+            total += sum(terms)
+        return total
+
+    def propose_rows(
+        self, E: Array, start: int, gram: Array, source: Csr | Array, diagonal: Array, rule: RowRule
+    ) -> tuple[Array, Array, Array]:
+        xp, rows = self.xp, slice(start, start + diagonal.shape[0])
+        product = self.sparse_product(source, E) if isinstance(source, Csr) else source
+        old, G = xp.asarray(E[:, rows, :], copy=True), xp.astype(gram, E.dtype)
+        E[:, rows, :] = self._solve_rows(old, G, product, diagonal, rule)
+        change = E[:, rows, :] - old
+        slope = self.dot(4 * (old @ G - product) + rule.l1, change)
+        return old, change, xp.stack([slope, self.dot(diagonal[:, None] * change, change)], axis=1)
+
+    def _quartic(
+        self, gram: Array, old: Array, change: Array, slope: Array, coupling: Array
+    ) -> tuple[Array, Array, list[Array]]:
+        """A and B of G + γA + γ²B, and the objective's coefficients of γ to γ⁴."""
+        half, B = self.gram(old, change), self.gram(change)
+        A = half + half.mT
+        curvature = self.dot(A, A) + 2 * self.dot(gram, B) - 2 * coupling
+        return A, B, [slope, curvature, 2 * self.dot(A, B), self.dot(B, B)]
+
+    def block_step(
+        self, gram: Array, old: Array, change: Array, slope: Array, coupling: Array
+    ) -> tuple[Array, Array, Array]:
+        xp = self.xp
+        A, B, (c1, c2, c3, c4) = self._quartic(gram, old, change, slope, coupling)
+        # A quartic is convex on each side of its inflections; bisect for each side's minimum.
+        lead = xp.where(c4 > 0, 12 * c4, 1.0)
+        spread = xp.sqrt(xp.maximum(9 * c3 * c3 - 24 * c4 * c2, 0.0))
+        bends = xp.stack([-3 * c3 - spread, -3 * c3 + spread]) / lead
+        bends = xp.minimum(xp.maximum(bends, 0.0), 1.0)
+        low = xp.stack([xp.zeros_like(c1), bends[1, :]])
+        high = xp.stack([bends[0, :], xp.ones_like(c1)])
+        for done in range(BISECTIONS):
+            t = (low + high) / 2 if done else high  # so that a full step is exactly 1
+            falling = c1 + t * (2 * c2 + t * (3 * c3 + t * 4 * c4)) < 0
+            low, high = xp.where(falling, t, low), xp.where(falling, high, t)
+        value = low * (c1 + low * (c2 + low * (c3 + low * c4)))
+        step = xp.where(value[1, :] < value[0, :], low[1, :], low[0, :])
+        t = step[:, None, None]
+        return step, gram + t * A + t * t * B, xp.min(value, axis=0)
