@@ -1,0 +1,331 @@
+"""The CPU backend: allocates results, splits rows between threads and calls the kernels."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from gpunmf._backends import memory
+from gpunmf._backends.cpu import divergences, gradient, products, structure, sweeps, symmetric
+from gpunmf._backends.cpu.layout import (
+    ENTRY_COST,
+    Workshop,
+    aligned,
+    combined,
+    csr_arrays,
+    padded,
+    plain,
+    register,
+    strided,
+    tally,
+)
+from gpunmf._backends.cpu.microkernel import ROWS
+from gpunmf._backends.protocol import Array, Csr, HostArray, Mask, RowRule, Sweeps, Swept
+from gpunmf._backends.reference import Reference
+
+_STREAMED = 32
+"""The cost of moving one element through memory, in multiply-adds."""
+
+
+class Cpu(Reference):
+    """See `protocol.Backend`. `share` processes divide this machine's cores."""
+
+    def __init__(self, share: int = 1) -> None:
+        super().__init__(np)
+        self.shop = Workshop(share)
+
+    def session(self) -> contextlib.AbstractContextManager[None]:
+        return self.shop.team.working()
+
+    def asarray(self, array: Any, dtype: Any = None) -> Array:
+        return np.asarray(memory.to_host(array), dtype)
+
+    def overwrite(self, target: Array, source: Array, chosen: HostArray) -> Array:
+        for restart in np.flatnonzero(chosen):
+            target[restart] = source[restart]
+        return target
+
+    def transpose(self, X: Csr) -> Csr:
+        (n, m), csr = X.shape, csr_arrays(X)
+        # Each thread needs a counter for every column, so few entries get few threads.
+        bounds = self.shop.by_entries(X, 100 * min(1, len(X.data) / (16 * m + 1)))
+        counts = np.zeros((len(bounds) - 1, m), np.int64)
+        self.shop.run(bounds, lambda p, a, b: structure.count_columns(a, b, csr, counts[p]))
+        indptr = np.concatenate([[0], np.cumsum(counts.sum(axis=0))])
+        cursors = indptr[:-1] + np.cumsum(counts, axis=0) - counts
+        kind = np.int32 if max(n, len(X.data)) < 2**31 else np.int64
+        data, rows = np.empty(len(X.data), X.data.dtype), np.empty(len(X.data), kind)
+        self.shop.run(
+            bounds, lambda p, a, b: structure.scatter_columns(a, b, csr, cursors[p], data, rows)
+        )
+        return Csr(data, rows, indptr.astype(kind), (m, n))
+
+    def take_columns(self, X: Array, columns: HostArray) -> Array:
+        if X.size == 0 or X.strides[1] != X.itemsize:
+            return X.T[columns].T
+        (first, down, _), out = strided(X), np.empty((len(X), len(columns)), X.dtype)
+        bounds, chosen = self.shop.even(len(X), _STREAMED * X.size), columns.astype(np.int64)
+        self.shop.run(bounds, lambda _, a, b: products.take_columns(a, b, first, down, chosen, out))
+        return out
+
+    def survey(self, X: Array) -> Array:
+        X = X.T if abs(X.strides[0]) < abs(X.strides[1]) else X
+        first, down, across = strided(X)
+        flat = X.flags.c_contiguous
+        bounds = self.shop.even(X.size if flat else len(X), _STREAMED * X.size)
+        found = tally(bounds, 5)
+
+        def task(part: int, low: int, high: int) -> None:
+            scratch = self.shop.scratch(part, 2 * register(X), X.dtype)
+            if flat:  # one long row, as if the second of a matrix whose first is `low` long
+                structure.survey(1, 2, first, (high - low, low, 1), found[part], scratch)
+            else:
+                structure.survey(low, high, first, (X.shape[1], down, across), found[part], scratch)
+
+        self.shop.run(bounds, task)
+        return np.array([found[:, 0].min(), found[:, 1].max(), *found[:, 2:].sum(axis=0)])
+
+    def _packed(self, F: Array) -> HostArray:
+        (restarts, n, k), F = F.shape, plain(F)
+        width = padded(restarts * k, F)
+        if restarts == 1 and width == k and F.ctypes.data % 64 == 0:
+            return F[0]  # type: ignore[no-any-return]
+        packed, bounds = aligned((n, width), F.dtype), self.shop.even(n, _STREAMED * n * width)
+        self.shop.run(bounds, lambda _, low, high: products.pack(low, high, F, packed))
+        return packed
+
+    def dense_product(self, X: Array, F: Array) -> Array:
+        (n, m), shape = X.shape, (F.shape[0], X.shape[0], F.shape[2])
+        if X.size == 0:
+            return np.zeros(shape, F.dtype)
+        (first, down, across), packed = strided(X), self._packed(F)
+        width, transposed = packed.shape[1], abs(down) < abs(across)
+        block = (max(96, 65536 // width), 32) if transposed else (96, max(256, 65536 // width))
+        # A tall X, transposed, is split along its long side and the small results are added.
+        by_depth = transposed and m > 4 * n
+        bounds = self.shop.even(m if by_depth else n, X.size * max(width, _STREAMED))
+        out = aligned((len(bounds) - 1 if by_depth else 1, *shape), F.dtype)
+
+        def task(part: int, low: int, high: int) -> None:
+            box, target = ((0, n, low, high), part) if by_depth else ((low, high, 0, m), 0)
+            scratch = self.shop.scratch(part, (block[0] + ROWS) * width, F.dtype)
+            products.dense(box, first, (down, across), block, packed, out[target], scratch)
+
+        self.shop.run(bounds, task)
+        return combined(out)
+
+    def sparse_product(self, X: Csr, F: Array) -> Array:
+        packed, csr = self._packed(F), csr_arrays(X)
+        width, out = packed.shape[1], aligned((F.shape[0], X.shape[0], F.shape[2]), F.dtype)
+
+        def task(part: int, low: int, high: int) -> None:
+            scratch = self.shop.scratch(part, products.SPARSE_ROWS * width, F.dtype)
+            products.sparse(low, high, csr, packed, out, scratch)
+
+        self.shop.run(self.shop.by_entries(X, ENTRY_COST * width), task)
+        return out
+
+    def gram(self, A: Array, B: Array | None = None) -> Array:
+        (restarts, n, k), A = A.shape, plain(A)
+        right, width = A if B is None else plain(B), padded(k, A)
+        bounds = self.shop.even(n, A.size * (width + _STREAMED))
+        out = tally(bounds, restarts, k, k)
+
+        def task(part: int, low: int, high: int) -> None:
+            scratch = self.shop.scratch(part, products.gram_scratch(k, width), A.dtype)
+            products.gram(low, high, A, right, out[part], scratch)
+
+        self.shop.run(bounds, task)
+        return combined(out)
+
+    def dot(self, A: Array, B: Array) -> Array:
+        A, B, bounds = plain(A), plain(B), self.shop.even(A.shape[1], _STREAMED * A.size)
+        out = tally(bounds, len(A))
+        self.shop.run(bounds, lambda part, low, high: products.dot(low, high, A, B, out[part]))
+        return combined(out)
+
+    def _swept(
+        self, kernel: Any, args: Any, F: Array, how: Sweeps, bounds: list[int], size: int
+    ) -> Swept:
+        (restarts, _, k), new = F.shape, aligned(F.shape, F.dtype)
+        if how.previous is None or how.momentum is None:
+            ahead, controls = new, (how.count, new, np.empty(0), False)
+        else:
+            ahead = aligned(F.shape, F.dtype)
+            controls = (how.count, plain(how.previous), how.momentum, True)
+        grams, sums = tally(bounds, restarts, k, k), tally(bounds, restarts, 1 + how.count.max())
+        size += products.gram_scratch(k, padded(k, F))
+
+        def task(part: int, low: int, high: int) -> None:
+            out = (new, ahead, grams[part], sums[part])
+            kernel(low, high, *args, controls, out, self.shop.scratch(part, size, F.dtype))
+
+        self.shop.run(bounds, task)
+        return Swept(new, ahead, combined(grams), combined(sums))
+
+    def sweep(self, F: Array, gram: Array, cross: Array, l1: float, how: Sweeps) -> Swept:
+        _, n, k = F.shape
+        bounds = self.shop.even(n, F.size * ((k + 16) * (int(how.count.max()) + 1) + 3 * _STREAMED))
+        limits = (float(l1), float(how.upper), float(np.finfo(F.dtype).smallest_normal))
+        args = ((plain(F), plain(gram), plain(cross)), limits)
+        return self._swept(sweeps.sweep, args, F, how, bounds, sweeps.sweep_scratch(k, register(F)))
+
+    def masked_sweep(
+        self, F: Array, other: Array, cross: Array, mask: Mask, l1: float, l2: float, how: Sweeps
+    ) -> Swept:
+        (restarts, _, k), info = F.shape, np.finfo(F.dtype)
+        bounds = self.shop.by_entries(mask.pattern, restarts * (k + _STREAMED) * padded(k, F))
+        problem = (plain(F), self.gram(other), plain(cross), plain(other))
+        limits = (float(l1), float(l2), float(info.eps), float(info.smallest_normal))
+        args = (problem, (csr_arrays(mask.pattern), mask.complement), limits)
+        return self._swept(
+            sweeps.masked_sweep, args, F, how, bounds, sweeps.masked_scratch(k, padded(k, F))
+        )
+
+    def nesterov(
+        self,
+        F: Array,
+        gram: Array,
+        cross: Array,
+        l1: float,
+        bound: Array,
+        tol: HostArray,
+        steps: int,
+    ) -> tuple[Array, Array]:
+        (restarts, n, k), out = F.shape, aligned(F.shape, F.dtype)
+        problem = (plain(F), gram.astype(F.dtype, order="C"), plain(cross))
+        how = (np.divide(1, bound, out=np.zeros(restarts), where=bound > 0), plain(tol), int(steps))
+        bounds = self.shop.even(n, F.size * (k * steps + 3 * _STREAMED))
+        slow = tally(bounds, restarts)
+
+        def task(part: int, low: int, high: int) -> None:
+            scratch = self.shop.scratch(part, gradient.nesterov_scratch(k, register(F)), F.dtype)
+            gradient.nesterov(low, high, problem, float(l1), how, out, slow[part], scratch)
+
+        self.shop.run(bounds, task)
+        return out, combined(slow)
+
+    def multiplicative(
+        self, F: Array, up: Array, down: Array, l1: float, l2: float, power: float, tiny: float
+    ) -> Array:
+        problem, out = (plain(F), plain(up), plain(down)), aligned(F.shape, F.dtype)
+        limits = (float(l1), float(l2), float(power), float(tiny))
+        bounds = self.shop.even(F.shape[1], 3 * _STREAMED * F.size)
+        self.shop.run(
+            bounds, lambda _, a, b: divergences.multiplicative(a, b, problem, limits, out)
+        )
+        return out
+
+    def _padded(self, F: Array) -> HostArray:
+        """Each restart's rows padded to whole vectors."""
+        restarts, n, k = F.shape
+        return self._packed(F.reshape(1, restarts * n, k)).reshape(restarts, n, padded(k, F))
+
+    def _kl(
+        self, kernel: Any, X: Any, F: Array, other: Any, floor: float, bounds: list[int], size: int
+    ) -> Any:
+        F, up, loss = plain(F), aligned(F.shape, F.dtype), tally(bounds, len(F))
+        limits = (float(floor), float(np.finfo(F.dtype).smallest_normal))
+
+        def task(part: int, low: int, high: int) -> None:
+            scratch = self.shop.scratch(part, size, F.dtype)
+            kernel(low, high, X, F, other, limits, (up, loss[part]), scratch)
+
+        self.shop.run(bounds, task)
+        return up, combined(loss)
+
+    def kl_product(self, X: Csr, F: Array, other: Array, floor: float) -> tuple[Array, Array]:
+        width = padded(F.shape[2], F)
+        bounds, size = (
+            self.shop.by_entries(X, 3 * ENTRY_COST * width * len(F)),
+            2 * width + divergences.RUN,
+        )
+        up, loss = self._kl(
+            divergences.sparse_kl, csr_arrays(X), F, self._padded(other), floor, bounds, size
+        )
+        return up, loss
+
+    def beta_products(
+        self, X: Array, F: Array, other: Array, beta: float, floor: float
+    ) -> tuple[Array, Array | None, Array]:
+        width = padded(F.shape[2], F)
+        bounds = self.shop.even(len(X), X.size * len(F) * 2 * (width + _STREAMED))
+        if beta == 1 and X.size and X.itemsize in X.strides:
+            others, size = (
+                (self._padded(other), self._padded(other.mT)),
+                divergences.dense_scratch(width),
+            )
+            up, loss = self._kl(divergences.dense_kl, strided(X), F, others, floor, bounds, size)
+            return up, None, loss
+        found: list[Any] = [None] * (len(bounds) - 1)
+
+        def task(part: int, low: int, high: int) -> None:  # NumPy's vectorised powers, by blocks
+            found[part] = Reference.beta_products(
+                self, X[low:high], F[:, low:high], other, beta, floor
+            )
+
+        self.shop.run(bounds, task)
+        ups, downs, losses = zip(*found, strict=True)
+        return np.hstack(ups), None if beta == 1 else np.hstack(downs), sum(losses)
+
+    def cubic_root(self, p: Array, q: Array) -> Array:
+        out = np.empty(p.shape, p.dtype)
+        symmetric.cubic_root(plain(p.ravel()), plain(q.ravel()), out.ravel())
+        return out
+
+    def _row_scratch(self, part: int, E: Array) -> tuple[HostArray, HostArray]:
+        k = E.shape[2]  # a negative part keeps the two apart when E is float64 too
+        work = self.shop.scratch(-1 - part, symmetric.ROW_VECTORS * k, np.float64)
+        return self.shop.scratch(part, k, E.dtype), work
+
+    def serial_rows(
+        self, E: Array, gram: Array, M: Csr, outside: Array | None, order: HostArray, rule: RowRule
+    ) -> Array:
+        if "diagonal" not in M.cache:
+            M.cache["diagonal"] = self.native(M).diagonal()
+        outside = np.empty((0, 0, 0), E.dtype) if outside is None else plain(outside)
+        rows, change = np.ascontiguousarray(E), np.zeros(len(E))
+        matrix, settings = (
+            (csr_arrays(M), M.cache["diagonal"], outside),
+            (int(rule.repeats), float(rule.l1)),
+        )
+        symmetric.serial(order, rows, gram, matrix, settings, change, self._row_scratch(0, E))
+        if rows is not E:
+            E[...] = rows
+        return change
+
+    def propose_rows(
+        self, E: Array, start: int, gram: Array, source: Csr | Array, diagonal: Array, rule: RowRule
+    ) -> tuple[Array, Array, Array]:
+        (restarts, _, k), rows = E.shape, len(diagonal)
+        work = restarts * (k + 16) * 100 * max(1, rule.repeats)
+        if isinstance(source, Csr):
+            M, given = source, np.empty((0, 0, 0), E.dtype)
+            bounds = self.shop.by_entries(M, work / 8)
+        else:
+            M, given = (
+                Csr(np.empty(0, E.dtype), np.empty(0, np.int32), np.zeros(1), (0, 0)),
+                plain(source),
+            )
+            bounds = self.shop.even(rows, rows * work)
+        old, change = (np.empty((restarts, rows, k), E.dtype) for _ in range(2))
+        matrix, settings = (
+            (csr_arrays(M), plain(diagonal), given),
+            (int(rule.repeats), float(rule.l1)),
+        )
+        sums = tally(bounds, restarts, 2)
+
+        def task(part: int, low: int, high: int) -> None:
+            out, scratch = (old, change, sums[part]), self._row_scratch(part, E)
+            symmetric.propose(low, high, start, E, plain(gram), matrix, settings, out, scratch)
+
+        self.shop.run(bounds, task)
+        return old, change, combined(sums)
+
+    def block_step(
+        self, gram: Array, old: Array, change: Array, slope: Array, coupling: Array
+    ) -> tuple[Array, Array, Array]:
+        out = (np.empty(len(gram)), np.empty(gram.shape), np.empty(len(gram)))
+        grams = (plain(gram), self.gram(old, change), self.gram(change))
+        symmetric.block_step(grams, plain(slope), plain(coupling), out)
+        return out

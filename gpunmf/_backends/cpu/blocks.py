@@ -1,0 +1,76 @@
+"""Building blocks on pointers: a register-blocked product, packing and transposing."""
+
+from typing import Any, TypeAlias
+
+from gpunmf._backends.cpu.microkernel import ROWS, WIDEST, multiply_block
+from gpunmf._backends.cpu.simd import (
+    helper,
+    lanes,
+    load_first,
+    pointer,
+    store,
+    store_first,
+    transpose_square,
+    zeros,
+)
+
+Pointer: TypeAlias = Any
+
+
+@helper
+def round_up(size: int, unit: int) -> int:
+    return (size + unit - 1) // unit * unit
+
+
+@helper
+def clear(target: Pointer, count: int) -> None:
+    for i in range(count):
+        target[i] = 0
+
+
+@helper
+def copy(source: Pointer, target: Pointer, count: int) -> None:
+    z = zeros(source, 1)
+    for j in range(0, count, lanes(z)):
+        store_first(target, j, load_first(z, source, j, count - j), count - j)
+
+
+@helper
+def pad_rows(source: Pointer, rows: int, k: int, target: Pointer, width: int) -> None:
+    """Copy rows of length k into rows of `width`, a whole number of vectors."""
+    z = zeros(source, 1)
+    for j in range(0, width, lanes(z)):
+        for i in range(rows):
+            store(target, i * width + j, load_first(z, source, i * k + j, k - j))
+
+
+@helper
+def transpose(
+    source: Pointer, lead: int, target: Pointer, step: int, rows: int, columns: int
+) -> None:
+    for i in range(0, rows, lanes(source)):
+        for j in range(0, columns, lanes(source)):
+            origin, end = pointer(source, i * lead + j), pointer(target, j * step + i)
+            transpose_square(origin, lead, end, step, rows - i, columns - j)
+
+
+@helper
+def multiply(
+    A: Pointer,
+    down: int,
+    across: int,
+    rows: int,
+    depth: int,
+    B: Pointer,
+    lead: int,
+    C: Pointer,
+    width: int,
+) -> None:
+    """C += A B. A has any strides and is read in place; `width` is a whole number of vectors."""
+    j = 0
+    while j < width:
+        registers = min(WIDEST, (width - j) // lanes(A))
+        for top in range(0, rows, ROWS):
+            a, b, c = pointer(A, top * down), pointer(B, j), pointer(C, top * width + j)
+            multiply_block(a, down, across, rows - top, depth, b, lead, c, width, registers)
+        j += registers * lanes(A)

@@ -1,0 +1,86 @@
+"""NeNMF's inner loop, on transposed tiles as in `sweeps`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpunmf._backends.cpu.blocks import Pointer, clear, multiply, transpose
+from gpunmf._backends.cpu.microkernel import ROWS
+from gpunmf._backends.cpu.simd import (
+    fma,
+    helper,
+    if_less,
+    kernel,
+    lanes,
+    load,
+    pointer,
+    splat,
+    store,
+    total,
+    zeros,
+)
+from gpunmf._backends.cpu.sweeps import TILE
+from gpunmf._backends.protocol import NESTEROV_QUICK_STEPS, HostArray
+
+
+def nesterov_scratch(k: int, register: int) -> int:
+    return (4 * k + ROWS) * TILE * register
+
+
+@helper
+def _move(G: Pointer, f: Pointer, c: Pointer, l1: float, rate: float, k: int, move: Pointer) -> Any:
+    """Store rate × gradient; return the squared norm of its projection."""
+    z = zeros(f, TILE)
+    n, norm = lanes(z), z
+    clear(move, (k + ROWS) * n)
+    multiply(G, k, np.intp(1), k, k, f, n, move, n)
+    for j in range(0, k * n, n):
+        g = splat(z, rate) * (load(z, move, j) - (load(z, c, j) - splat(z, l1)))
+        store(move, j, g)
+        g = if_less(z, load(z, f, j), g, if_less(g, z, g, z))
+        norm = fma(g, g, norm)
+    return norm
+
+
+@kernel
+def nesterov(
+    low: int,
+    high: int,
+    problem: Any,
+    l1: float,
+    how: Any,
+    out: HostArray,
+    slow: HostArray,
+    scratch: HostArray,
+) -> None:
+    """The gradient is linear, so the extrapolated step mixes two plain ones: one product a step."""
+    (F, gram, cross), (rates, tol, steps) = problem, how
+    (restarts, n, k), z = F.shape, zeros(F, TILE)
+    tile = lanes(z)
+    f, c = pointer(scratch, 0), pointer(scratch, k * tile)
+    last, move = pointer(scratch, 2 * k * tile), pointer(scratch, 3 * k * tile)
+    for r in range(restarts):
+        G, enough = pointer(gram, r * k * k), splat(z, (tol[r] * rates[r]) ** 2)
+        for top in range(low, high, tile):
+            rows, at = min(tile, high - top), (r * n + top) * k
+            clear(f, 3 * k * tile)
+            transpose(pointer(F, at), k, f, tile, rows, k)
+            transpose(pointer(cross, at), k, c, tile, rows, k)
+            moving, alpha, momentum = splat(z, 1), 1.0, 0.0
+            for step in range(steps):
+                norm = _move(G, f, c, l1, rates[r], k, move)
+                if step:
+                    moving = if_less(enough, norm, moving, z)
+                if step == NESTEROV_QUICK_STEPS:
+                    slow[r] += total(moving)
+                if total(moving) == 0:
+                    break
+                for j in range(0, k * tile, tile):
+                    plain = load(z, f, j) - load(z, move, j)
+                    x = fma(splat(z, momentum), plain - load(z, last, j), plain)
+                    store(last, j, plain)
+                    store(f, j, if_less(z, moving, if_less(x, z, z, x), load(z, f, j)))
+                following = (1 + math.sqrt(4 * alpha * alpha + 1)) / 2
+                alpha, momentum = following, (alpha - 1) / following
+            transpose(f, tile, pointer(out, at), k, k, rows)

@@ -1,0 +1,102 @@
+"""Arrays in the few forms that the kernels are compiled for, and their split between threads."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpunmf._backends.cpu.simd import VECTOR_BYTES
+from gpunmf._backends.cpu.threads import Team
+from gpunmf._backends.protocol import Csr, HostArray
+
+GRAIN = 4_000_000
+"""The least work, in multiply-adds, that repays waking a thread."""
+ENTRY_COST = 4
+"""A gathered multiply-add, or a streamed element, against one in a register block."""
+ROW_COST = 4
+"""A sparse row's overhead, in stored entries."""
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> HostArray:
+    """An empty array that starts on a cache line."""
+    size = np.dtype(dtype).itemsize
+    for length in shape:
+        size *= length
+    raw = np.empty(size + 64, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % 64)
+
+
+def plain(array: HostArray) -> HostArray:
+    """Contiguous and writable, so that Numba sees one type."""
+    return array if array.flags.carray else np.array(array, order="C")
+
+
+def frozen(array: HostArray) -> HostArray:
+    """A contiguous read-only view, so that Numba sees one type for the caller's data."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def strided(X: HostArray) -> tuple[HostArray, int, int]:
+    """A nonempty matrix as its first element and its two strides in elements."""
+    X = X if X.flags.aligned else X.copy()
+    return frozen(X[0, :1]), X.strides[0] // X.itemsize, X.strides[1] // X.itemsize
+
+
+def csr_arrays(X: Csr) -> tuple[HostArray, HostArray, HostArray]:
+    if "arrays" not in X.cache:
+        X.cache["arrays"] = frozen(X.data), frozen(X.indices), X.indptr.astype(np.int64)
+    return X.cache["arrays"]  # type: ignore[no-any-return]
+
+
+def register(array: HostArray) -> int:
+    """Elements in one vector register."""
+    return VECTOR_BYTES // array.itemsize
+
+
+def padded(length: int, like: HostArray) -> int:
+    return -(-length // register(like)) * register(like)
+
+
+class Workshop:
+    """A team of threads, each with scratch memory that outlives a call."""
+
+    def __init__(self, share: int) -> None:
+        self.team = Team(share)
+        self._scratch: dict[tuple[int, Any], HostArray] = {}
+
+    def scratch(self, part: int, size: int, dtype: Any) -> HostArray:
+        held = self._scratch.get((part, dtype))
+        if held is None or len(held) < size:
+            held = self._scratch[part, dtype] = aligned((size,), dtype)
+        return held
+
+    def parts(self, work: float) -> int:
+        return max(1, min(self.team.size, int(work // GRAIN)))
+
+    def even(self, rows: int, work: float) -> list[int]:
+        """Bounds of equal shares of the rows."""
+        parts = min(self.parts(work), max(1, rows))
+        return [rows * part // parts for part in range(parts + 1)]
+
+    def by_entries(self, X: Csr, work_each: float) -> list[int]:
+        """Bounds of shares with equal numbers of stored entries."""
+        parts = self.parts((len(X.data) + ROW_COST * X.shape[0]) * work_each)
+        if (key := f"bounds {parts}") not in X.cache:
+            cost = X.indptr + ROW_COST * np.arange(X.shape[0] + 1)
+            X.cache[key] = np.searchsorted(cost, np.linspace(0, cost[-1], parts + 1)).tolist()
+        return X.cache[key]  # type: ignore[no-any-return]
+
+    def run(self, bounds: list[int], task: Callable[[int, int, int], None]) -> None:
+        """Call task(part, low, high) for every share at once."""
+        self.team.run(lambda part: task(part, bounds[part], bounds[part + 1]), len(bounds) - 1)
+
+
+def tally(bounds: list[int], *shape: int) -> HostArray:
+    """Zeroed float64 sums for each share."""
+    return np.zeros((len(bounds) - 1, *shape))
+
+
+def combined(sums: HostArray) -> HostArray:
+    return sums[0] if len(sums) == 1 else sums.sum(axis=0)  # type: ignore[no-any-return]

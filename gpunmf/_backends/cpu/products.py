@@ -1,0 +1,161 @@
+"""Kernels for products and sums. Each works on the rows from `low` to `high`.
+
+A packed factor has shape (rows, width): all restarts side by side, padded to whole vectors.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpunmf._backends.cpu.blocks import Pointer, clear, copy, multiply, pad_rows, round_up
+from gpunmf._backends.cpu.microkernel import ROWS
+from gpunmf._backends.cpu.simd import (
+    fma,
+    helper,
+    kernel,
+    lanes,
+    load,
+    load_first,
+    pointer,
+    prefetch,
+    splat,
+    store,
+    total,
+    zeros,
+)
+from gpunmf._backends.protocol import HostArray
+
+GRAM_ROWS = 64
+"""Rows in one register sum of a Gram matrix; four of these go into each float64 addition."""
+SPARSE_ROWS = 64
+
+
+@kernel
+def pack(low: int, high: int, F: HostArray, packed: HostArray) -> None:
+    (restarts, n, k), width = F.shape, packed.shape[1]
+    for i in range(low, high):
+        store(pointer(packed, i * width), width - lanes(F), zeros(F, 1))
+        for r in range(restarts):
+            copy(pointer(F, (r * n + i) * k), pointer(packed, i * width + r * k), k)
+
+
+@helper
+def _unpack(source: Pointer, width: int, top: int, rows: int, out: HostArray) -> None:
+    restarts, n, k = out.shape
+    for r in range(restarts):
+        for i in range(rows):
+            copy(pointer(source, i * width + r * k), pointer(out, (r * n + top + i) * k), k)
+
+
+@kernel
+def dense(
+    box: tuple[int, int, int, int],
+    X: HostArray,
+    strides: tuple[int, int],
+    block: tuple[int, int],
+    packed: HostArray,
+    out: HostArray,
+    scratch: HostArray,
+) -> None:
+    """The product of a box of rows and columns; `X` only gives the matrix's first address."""
+    (low, high, left, right), (down, across), width = box, strides, packed.shape[1]
+    C = pointer(scratch, 0)
+    for top in range(low, high, block[0]):
+        rows = min(block[0], high - top)
+        clear(C, (rows + ROWS) * width)
+        for d in range(left, right, block[1]):
+            A, B = pointer(X, top * down + d * across), pointer(packed, d * width)
+            multiply(A, down, across, rows, min(block[1], right - d), B, width, C, width)
+        _unpack(C, width, top, rows, out)
+
+
+@helper
+def _sparse_panel(z: Any, X: Any, top: int, rows: int, B: Pointer, C: Pointer, width: int) -> None:
+    data, indices, indptr = X
+    for i in range(rows):
+        even = odd = z
+        p, end = np.int64(indptr[top + i]), np.int64(indptr[top + i + 1])
+        while p + 1 < end:
+            even = fma(splat(z, data[p]), load(z, B, indices[p] * width), even)
+            odd = fma(splat(z, data[p + 1]), load(z, B, indices[p + 1] * width), odd)
+            p += 2
+        if p < end:
+            even = fma(splat(z, data[p]), load(z, B, indices[p] * width), even)
+        store(C, i * width, even + odd)
+
+
+@kernel
+def sparse(
+    low: int, high: int, csr: Any, packed: HostArray, out: HostArray, scratch: HostArray
+) -> None:
+    X, width = (pointer(csr[0], 0), pointer(csr[1], 0), pointer(csr[2], 0)), packed.shape[1]
+    for top in range(low, high, SPARSE_ROWS):
+        rows, j = min(SPARSE_ROWS, high - top), 0
+        while j < width:
+            B, C = pointer(packed, j), pointer(scratch, j)
+            count = (width - j) // lanes(B)
+            count = 4 if count >= 4 else min(count, 2)
+            if count == 1:
+                _sparse_panel(zeros(B, 1), X, top, rows, B, C, width)
+            elif count == 2:
+                _sparse_panel(zeros(B, 2), X, top, rows, B, C, width)
+            else:
+                _sparse_panel(zeros(B, 4), X, top, rows, B, C, width)
+            j += count * lanes(B)
+        _unpack(pointer(scratch, 0), width, top, rows, out)
+
+
+def gram_scratch(k: int, width: int) -> int:
+    return (GRAM_ROWS + k + ROWS) * width
+
+
+@helper
+def add_gram(A: Pointer, B: Pointer, rows: int, k: int, out: Pointer, scratch: Pointer) -> None:
+    """out += AᵀB, in float64."""
+    width = round_up(k, lanes(A))
+    C = pointer(scratch, GRAM_ROWS * width)
+    for first in range(0, rows, 4 * GRAM_ROWS):
+        clear(C, (k + ROWS) * width)
+        for top in range(first, min(rows, first + 4 * GRAM_ROWS), GRAM_ROWS):
+            count = min(GRAM_ROWS, rows - top)
+            pad_rows(pointer(B, top * k), count, k, scratch, width)
+            multiply(pointer(A, top * k), np.intp(1), k, k, count, scratch, width, C, width)
+        for i in range(k):
+            for j in range(k):
+                out[i * k + j] += C[i * width + j]
+
+
+@kernel
+def gram(
+    low: int, high: int, A: HostArray, B: HostArray, out: HostArray, scratch: HostArray
+) -> None:
+    restarts, n, k = A.shape
+    for r in range(restarts):
+        a, b = pointer(A, (r * n + low) * k), pointer(B, (r * n + low) * k)
+        add_gram(a, b, high - low, k, pointer(out, r * k * k), pointer(scratch, 0))
+
+
+@kernel
+def dot(low: int, high: int, A: HostArray, B: HostArray, out: HostArray) -> None:
+    (restarts, n, k), z = A.shape, zeros(A, 2)
+    for r in range(restarts):
+        end = (r * n + high) * k
+        for first in range((r * n + low) * k, end, 8 * lanes(z)):
+            run = z
+            for i in range(first, min(end, first + 8 * lanes(z)), lanes(z)):
+                a = load_first(z, pointer(A, 0), i, end - i)
+                run = fma(a, load_first(z, pointer(B, 0), i, end - i), run)
+            out[r] += total(run)
+
+
+@kernel
+def take_columns(
+    low: int, high: int, X: HostArray, down: int, columns: HostArray, out: HostArray
+) -> None:
+    """Gather from rows that are contiguous and `down` apart."""
+    count, chosen = len(columns), pointer(columns, 0)
+    for i in range(low, high):
+        row, target = pointer(X, i * down), pointer(out, i * count)
+        for j in range(count):
+            prefetch(row, 2 * down + chosen[j])
+            target[j] = row[chosen[j]]

@@ -1,0 +1,239 @@
+"""Coordinate descent. A tile of rows is transposed, so that each lane of a vector is one row."""
+
+from typing import Any
+
+import numpy as np
+
+from gpunmf._backends.cpu.blocks import Pointer, clear, copy, multiply, round_up, transpose
+from gpunmf._backends.cpu.microkernel import ROWS
+from gpunmf._backends.cpu.products import GRAM_ROWS, add_gram
+from gpunmf._backends.cpu.simd import (
+    fma,
+    helper,
+    if_less,
+    kernel,
+    lanes,
+    load,
+    load_first,
+    pointer,
+    splat,
+    store,
+    store_first,
+    total,
+    zeros,
+)
+from gpunmf._backends.protocol import DEAD_PIVOT, HostArray
+
+TILE = 2
+"""Vectors across a tile. Four coordinates go at once, which makes eight independent sums."""
+_TABLE = 16
+"""Entries for each four coordinates: pivots, their inverses, and six couplings among them."""
+
+
+def sweep_scratch(k: int, register: int) -> int:
+    k4 = k + 3
+    return k4 * (2 * TILE * register + k4 + _TABLE) + register
+
+
+@helper
+def _tabulate(G: Pointer, k: int, tiny: float, A: Pointer, table: Pointer) -> None:
+    """Lay out −G_jl / G_jj in the order in which `_sweep_tile` reads it."""
+    k4 = round_up(k, 4)
+    clear(A, k4 * k4)
+    clear(table, k4 // 4 * _TABLE)
+    for j in range(k):
+        first, i = j - j % 4, j % 4
+        a, t = pointer(A, first * k4 + i), pointer(table, first // 4 * _TABLE)
+        alive = not G[j * k + j] <= tiny
+        inverse = 1 / G[j * k + j] if alive else 0.0
+        t[i], t[4 + i] = G[j * k + j], inverse
+        for m in range(k):
+            if first <= m < j:
+                t[8 + i * (i - 1) // 2 + m - first] = -G[j * k + m] * inverse
+            elif m != j:
+                a[4 * m] = -G[j * k + m] * inverse
+        a[4 * j] = 0 if alive else 1
+
+
+@helper
+def _four_sums(z: Any, a: Pointer, f: Pointer, low: int, high: int) -> Any:
+    s0 = s1 = s2 = s3 = z
+    for m in range(low, high):
+        x = load(z, f, m * lanes(z))
+        s0 = fma(splat(z, a[4 * m]), x, s0)
+        s1 = fma(splat(z, a[4 * m + 1]), x, s1)
+        s2 = fma(splat(z, a[4 * m + 2]), x, s2)
+        s3 = fma(splat(z, a[4 * m + 3]), x, s3)
+    return s0, s1, s2, s3
+
+
+@helper
+def _settle(
+    f: Pointer, c: Pointer, t: Pointer, later: Any, earlier: Any, limits: Any, sums: Any
+) -> Any:
+    """Minimise over one coordinate, given the scaled sums over the later and earlier ones."""
+    (z, l1, upper), (change, objective) = limits, sums
+    pivot, target = splat(z, t[0]), load(z, c, 0) - l1
+    x = fma(target, splat(z, t[4]), later) + earlier
+    x = if_less(x, z, z, x)
+    x = if_less(upper, x, upper, x)
+    step = x - load(z, f, 0)
+    store(f, 0, x)
+    share = pivot * (splat(z, 0.5) * x - earlier) - target
+    return x, (fma(pivot * step, step, change), fma(x, share, objective))
+
+
+@helper
+def _sweep_tile(
+    f: Pointer, c: Pointer, k: int, A: Pointer, table: Pointer, l1: float, upper: float
+) -> Any:
+    """One sweep; returns its change and the objective after it."""
+    z, k4 = zeros(f, TILE), round_up(k, 4)
+    limits, sums, n = (z, splat(z, l1), splat(z, upper)), (z, z), lanes(z)
+    for j in range(0, k, 4):
+        a, t = pointer(A, j * k4), pointer(table, j // 4 * _TABLE)
+        u0, u1, u2, u3 = _four_sums(z, a, f, j, k)
+        v0, v1, v2, v3 = _four_sums(z, a, f, np.intp(0), j)
+        g, d = pointer(f, j * n), pointer(c, j * n)
+        x0, sums = _settle(g, d, t, u0, v0, limits, sums)
+        v1 = fma(splat(z, t[8]), x0, v1)
+        x1, sums = _settle(pointer(g, n), pointer(d, n), pointer(t, 1), u1, v1, limits, sums)
+        v2 = fma(splat(z, t[10]), x1, fma(splat(z, t[9]), x0, v2))
+        x2, sums = _settle(
+            pointer(g, 2 * n), pointer(d, 2 * n), pointer(t, 2), u2, v2, limits, sums
+        )
+        v3 = fma(splat(z, t[13]), x2, fma(splat(z, t[12]), x1, fma(splat(z, t[11]), x0, v3)))
+        _, sums = _settle(pointer(g, 3 * n), pointer(d, 3 * n), pointer(t, 3), u3, v3, limits, sums)
+    return total(sums[0]), total(sums[1])
+
+
+@helper
+def _extrapolate(
+    plain: Pointer, previous: Pointer, momentum: float, ahead: Pointer, count: int
+) -> None:
+    z = zeros(plain, 1)
+    for i in range(0, count, lanes(z)):
+        x = load_first(z, plain, i, count - i)
+        x = fma(splat(z, momentum), x - load_first(z, previous, i, count - i), x)
+        store_first(ahead, i, if_less(x, z, z, x), count - i)
+
+
+@helper
+def _finish(r: int, top: int, rows: int, how: Any, out: Any, scratch: Pointer) -> None:
+    """Extrapolate some rows and add them to the Gram matrix while they are in cache."""
+    (_, previous, momentum, extrapolate), (plain, ahead, gram, _) = how, out
+    _, n, k = plain.shape
+    at = (r * n + top) * k
+    if extrapolate:
+        _extrapolate(
+            pointer(plain, at), pointer(previous, at), momentum[r], pointer(ahead, at), rows * k
+        )
+    add_gram(pointer(ahead, at), pointer(ahead, at), rows, k, pointer(gram, r * k * k), scratch)
+
+
+@kernel
+def sweep(
+    low: int,
+    high: int,
+    problem: Any,
+    limits: tuple[float, float, float],
+    how: Any,
+    out: Any,
+    scratch: HostArray,
+) -> None:
+    (F, gram, cross), (l1, upper, tiny), plain, sums = problem, limits, out[0], out[3]
+    restarts, n, k = F.shape
+    k4, tile = round_up(k, 4), TILE * lanes(F)
+    f, c, A = pointer(scratch, 0), pointer(scratch, k4 * tile), pointer(scratch, 2 * k4 * tile)
+    table = pointer(A, k4 * k4)
+    rest = pointer(A, round_up(k4 * k4 + k4 // 4 * _TABLE, lanes(F)))
+    for r in range(restarts):
+        _tabulate(pointer(gram, r * k * k), k, tiny, A, table)
+        clear(f, 2 * k4 * tile)
+        for first in range(low, high, 4 * GRAM_ROWS):
+            last = min(high, first + 4 * GRAM_ROWS)
+            for top in range(first, last, tile):
+                rows, at = min(tile, last - top), (r * n + top) * k
+                if rows < tile:
+                    clear(f, 2 * k4 * tile)
+                transpose(pointer(F, at), k, f, tile, rows, k)
+                transpose(pointer(cross, at), k, c, tile, rows, k)
+                objective = 0.0
+                for s in range(how[0][r]):
+                    change, objective = _sweep_tile(f, c, k, A, table, l1, upper)
+                    sums[r, 1 + s] += change
+                    if change == 0:
+                        break
+                sums[r, 0] += objective
+                transpose(f, tile, pointer(plain, at), k, k, rows)
+            _finish(r, first, last - first, how, out, rest)
+
+
+def masked_scratch(k: int, width: int) -> int:
+    return (GRAM_ROWS + k + ROWS + 2) * width
+
+
+@helper
+def _row_gram(pattern: Any, i: int, other: Pointer, k: int, G: Pointer, gathered: Pointer) -> None:
+    """G = Σ h hᵀ over the rows of `other` that row i lists."""
+    indices, indptr, width = pattern[1], pattern[2], round_up(k, lanes(G))
+    clear(G, (k + ROWS) * width)
+    for first in range(indptr[i], indptr[i + 1], GRAM_ROWS):
+        count = min(GRAM_ROWS, indptr[i + 1] - first)
+        for p in range(count):
+            copy(pointer(other, indices[first + p] * k), pointer(gathered, p * width), k)
+        multiply(gathered, np.intp(1), width, k, count, gathered, width, G, width)
+
+
+@helper
+def _row_dot(a: Pointer, b: Pointer, width: int) -> Any:
+    run = zeros(a, 1)
+    for j in range(0, width, lanes(a)):
+        run = fma(load(run, a, j), load(run, b, j), run)
+    return total(run)
+
+
+@kernel
+def masked_sweep(
+    low: int,
+    high: int,
+    problem: Any,
+    mask: Any,
+    limits: Any,
+    how: Any,
+    out: Any,
+    scratch: HostArray,
+) -> None:
+    """Each row has its own Gram matrix here, so the lanes run along the coordinates."""
+    (F, gram, cross, other), (pattern, complement), (l1, l2, eps, tiny) = problem, mask, limits
+    (restarts, n, k), plain, sums = F.shape, out[0], out[3]
+    width = round_up(k, lanes(F))
+    f, inverse, gathered = pointer(scratch, 0), pointer(scratch, width), pointer(scratch, 2 * width)
+    G = pointer(gathered, GRAM_ROWS * width)
+    for r in range(restarts):
+        clear(f, (GRAM_ROWS + 2) * width)
+        full = pointer(gram, r * k * k)
+        for i in range(low, high):
+            at = (r * n + i) * k
+            _row_gram(pattern, i, pointer(other, r * other.shape[1] * k), k, G, gathered)
+            for j in range(k):
+                if complement[i]:
+                    for m in range(k):
+                        G[j * width + m] = full[j * k + m] - G[j * width + m]
+                G[j * width + j] += l2
+                noise = DEAD_PIVOT * eps * complement[i] * full[j * k + j]
+                inverse[j] = 0 if G[j * width + j] <= noise + tiny else 1 / G[j * width + j]
+            c = pointer(cross, at)
+            copy(pointer(F, at), f, k)
+            for s in range(how[0][r]):
+                change = 0.0
+                for j in range(k):
+                    held, f[j] = f[j], 0
+                    x = (c[j] - l1 - _row_dot(pointer(G, j * width), f, width)) * inverse[j]
+                    f[j] = 0 if x < 0 else x
+                    change += G[j * width + j] * (f[j] - held) ** 2
+                sums[r, 1 + s] += change
+            for j in range(k):
+                sums[r, 0] += f[j] * (0.5 * _row_dot(pointer(G, j * width), f, width) - c[j] + l1)
+            copy(f, pointer(plain, at), k)
+        _finish(r, low, high - low, how, out, gathered)
