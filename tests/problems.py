@@ -1,0 +1,67 @@
+"""Small seeded problems, and helpers for fitting them."""
+
+import numpy as np
+import scipy.sparse as sp
+
+import gpunmf
+
+NMF_SOLVERS = ["hals", "cd", "mu", "nenmf", "inom", "parinom", "acc-parinom", "sanls"]
+FORMS = [np.asarray, sp.csr_array]
+
+
+def low_rank(n=30, m=20, k=3, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.random((n, k)) @ rng.random((k, m))
+
+
+def uniform(n=30, m=20, density=1.0, seed=1):
+    rng = np.random.default_rng(seed)
+    return rng.random((n, m)) * (rng.random((n, m)) < density)
+
+
+def start(X, k, seed=2):
+    rng = np.random.default_rng(seed)
+    return rng.random((X.shape[0], k)) + 0.1, rng.random((k, X.shape[1])) + 0.1
+
+
+def dense(X):
+    return X.toarray() if sp.issparse(X) else np.asarray(X)
+
+
+def factorize(X, k=3, iterations=10, fit=None, **options):
+    """W, H and the model, after a fixed number of iterations unless `tol` is given."""
+    model = gpunmf.NMF(k, **{"max_iter": iterations, "tol": 0, "random_state": 0} | options)
+    return model.fit_transform(X, **fit or {}), model.components_, model
+
+
+def from_start(X, W, H, iterations, **options):
+    return factorize(X, W.shape[1], iterations, {"W": W, "H": H}, init="custom", **options)
+
+
+def relative_error(X, W, H):
+    return np.linalg.norm(dense(X) - W.astype(float) @ H) / np.linalg.norm(dense(X))
+
+
+def assert_close(got, expected, tolerance=1e-9):
+    """Equal to within `tolerance` of the largest expected entry."""
+    got, expected = dense(got), dense(expected)
+    assert got.shape == expected.shape
+    np.testing.assert_allclose(
+        got, expected, rtol=0, atol=tolerance * abs(expected).max(), equal_nan=False
+    )
+
+
+def cliques(sizes, isolated=0):
+    blocks = [np.ones((size, size)) - np.eye(size) for size in sizes]
+    return sp.block_diag([*blocks, *[np.zeros((1, 1))] * isolated]).toarray()
+
+
+def random_symmetric(n=24, density=1.0, shift=0.0, seed=3):
+    rng = np.random.default_rng(seed)
+    M = np.triu((rng.random((n, n)) - shift) * (rng.random((n, n)) < density))
+    return M + np.triu(M, 1).T
+
+
+def embed(M, k=3, iterations=5, **options):
+    defaults = {"affinity": "precomputed", "max_iter": iterations, "tol": 0, "random_state": 0}
+    return gpunmf.SymNMF(k, **defaults | options).fit(M)
