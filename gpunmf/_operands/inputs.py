@@ -1,0 +1,169 @@
+"""What users pass, made into a plain matrix; and the errors for what cannot be one."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpunmf._backends.memory import is_sparse, on_gpu, to_host
+from gpunmf._operands.base import Summary
+from gpunmf._operands.masked import Observed
+
+
+def float_type(matrix: Any) -> np.dtype[Any]:
+    """float32 stays, and everything else is computed in float64."""
+    single = matrix.dtype.kind == "f" and matrix.dtype.itemsize == 4
+    return np.dtype(np.float32 if single else np.float64)
+
+
+def _from_frame(frame: Any) -> Any:
+    pandas = sys.modules["pandas"]
+    kinds = list(frame.dtypes)
+    if kinds and all(
+        isinstance(kind, pandas.SparseDtype) and kind.fill_value == 0 for kind in kinds
+    ):
+        return frame.sparse.to_coo()
+    if all(pandas.api.types.is_numeric_dtype(kind) and kind.kind != "c" for kind in kinds):
+        dtype = np.float32 if all(str(kind).lower() == "float32" for kind in kinds) else np.float64
+        native = all(isinstance(kind, np.dtype) for kind in kinds)
+        return frame.to_numpy(dtype) if native else frame.to_numpy(dtype, na_value=np.nan)
+    return frame.to_numpy()
+
+
+def _numbers(array: Any, name: str) -> Any:
+    """An array of objects as floats."""
+    for place, value in np.ndenumerate(array):
+        try:
+            if isinstance(value, str | bytes):
+                raise ValueError("it is text")
+            float(np.nan if value is None else value)
+        except (TypeError, ValueError) as error:
+            raise (TypeError if isinstance(error, TypeError) else ValueError)(
+                f"{name} holds {value!r} at row {place[0]}, column {place[1]}, which is not a "
+                f"number ({error}). Convert or drop that column."
+            ) from None
+    return array.astype(np.float64)
+
+
+def _canonical(matrix: Any) -> Any:
+    """CSR or CSC with sorted indices, no duplicates and no stored zeros; copied only if needed."""
+    dtype = float_type(matrix)
+    if matrix.dtype != dtype:  # first, so that duplicates do not add up in a narrow type
+        matrix = matrix.astype(dtype)
+    if matrix.format not in ("csr", "csc") or (on_gpu(matrix) and matrix.format == "csc"):
+        matrix = matrix.tocsr(copy=True)
+    # A new object, because its flags may be stale and CuPy's products work on it in place.
+    matrix = type(matrix)((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    if matrix.nnz:
+        limit = matrix.shape[1 if matrix.format == "csr" else 0]
+        ordered = bool((matrix.indptr[1:] >= matrix.indptr[:-1]).all())
+        if not ordered or int(matrix.indices.view(f"u{matrix.indices.itemsize}").max()) >= limit:
+            raise ValueError("The sparse matrix has indices outside its shape. Build it again.")
+    if not matrix.has_canonical_format or bool((matrix.data == 0).any()):
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    return matrix
+
+
+def clean(X: Any, name: str = "X", least_rows: int = 1) -> Any:
+    """A two-dimensional numeric array or canonical sparse matrix. X is never written to."""
+    if isinstance(X, np.ma.MaskedArray):
+        raise ValueError(
+            f"{name} is a masked array. Pass its .data, and mask=~{name}.mask to NMF.fit."
+        )
+    if "pandas" in sys.modules and isinstance(X, sys.modules["pandas"].DataFrame):
+        X = _from_frame(X)
+    if not on_gpu(X) and not is_sparse(X):
+        X = np.asarray(X)
+    if X.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {name} is complex. Pass abs({name}).")
+    if len(X.shape) != 2:
+        raise ValueError(
+            f"{name} has {len(X.shape)} dimensions and needs 2. Reshape your data so that each "
+            "row is a sample: reshape(1, -1) for one sample, reshape(-1, 1) for one feature."
+        )
+    for count, least, word in zip(X.shape, (least_rows, 1), ("sample", "feature"), strict=True):
+        if count < least:
+            raise ValueError(
+                f"{name} has {count} {word}(s) (shape={X.shape}) while a minimum of {least} is required."
+            )
+    if is_sparse(X):
+        return _canonical(X)
+    return X if X.dtype.kind in "biuf" else _numbers(X.astype(object), name)
+
+
+def _first_bad(matrix: Any, signed: bool) -> tuple[int, int, float] | None:
+    matrix = to_host(matrix)
+    step = max(1, matrix.shape[0] if sp.issparse(matrix) else (1 << 20) // matrix.shape[1])
+    for low in range(0, matrix.shape[0], step):
+        block = sp.coo_array(
+            matrix.tocsr() if sp.issparse(matrix) else matrix[low : low + step].astype(float)
+        )
+        bad = np.flatnonzero(~np.isfinite(block.data) | (not signed) & (block.data < 0))
+        if len(bad):
+            return low + int(block.row[bad[0]]), int(block.col[bad[0]]), float(block.data[bad[0]])
+    return None
+
+
+def check_entries(
+    matrix: Any, summary: Summary | None, name: str = "X", signed: bool = False
+) -> None:
+    """Refuse NaN, infinity and, unless `signed`, negative entries, naming the first.
+
+    A `summary` that shows nothing amiss saves the search.
+    """
+    fine = summary is not None and np.isfinite(summary.total) and (signed or summary.least >= 0)
+    if fine or (found := _first_bad(matrix, signed)) is None:
+        return
+    place = f"row {found[0]}, column {found[1]}"
+    if np.isnan(found[2]):
+        cure = "Fill it in, or use NMF(missing_values=np.nan) to treat it as unknown."
+        raise ValueError(f"{name} contains NaN, first at {place}. {cure}")
+    if np.isinf(found[2]):
+        raise ValueError(f"{name} contains infinity, first at {place}. Replace it with a number.")
+    raise ValueError(
+        f"Negative values in data: {name} has {found[2]:.6g} at {place}, and must be nonnegative. "
+        "Use the values from before any centring or scaling, or clip them at 0."
+    )
+
+
+def _known_by_mask(mask: Any, shape: tuple[int, int]) -> Any:
+    mask = to_host(clean(mask, "mask"))
+    values = mask.data if sp.issparse(mask) else mask
+    if mask.shape != shape:
+        raise ValueError(f"mask has shape {mask.shape} and X has {shape}. Make them the same.")
+    if values.dtype != bool and not ((values == 0) | (values == 1)).all():
+        raise ValueError("mask must be True where X is observed and False elsewhere, not weights.")
+    return sp.csr_array(mask, dtype=bool) if sp.issparse(mask) else mask.astype(bool, copy=False)
+
+
+def split_missing(X: Any, missing_values: float | None, mask: Any) -> tuple[Any, Observed]:
+    """A host copy of X with zeros at its unknown entries, and which entries are known."""
+    X, known = to_host(X), None if mask is None else _known_by_mask(mask, X.shape)
+    values = X.data if sp.issparse(X) else X
+    marker = np.isnan(values) if missing_values != 0 else values == 0
+    marker &= missing_values is not None
+    if not sp.issparse(X):
+        known = (
+            ~marker
+            if known is None
+            else ~marker & (known.toarray() if sp.issparse(known) else known)
+        )
+        return np.where(known, X, 0).astype(float_type(X), copy=False), Observed(known)
+    entries = X.tocoo()
+
+    def subset(keep: Any, data: Any) -> Any:
+        return sp.csr_array((data[keep], (entries.row[keep], entries.col[keep])), shape=X.shape)
+
+    true, keep = np.ones(entries.nnz, bool), ~marker
+    if known is not None and entries.nnz:
+        keep &= known[entries.row, entries.col]
+    if missing_values == 0:
+        observed = Observed(subset(keep, true))
+    elif known is None:
+        observed = Observed(subset(marker, true), lists_hidden=True)
+    else:
+        observed = Observed(sp.csr_array(known) > subset(marker, true))
+    return subset(keep, entries.data), observed

@@ -1,0 +1,84 @@
+"""Choosing how a clean matrix is held, and the unit in which it is computed."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpunmf._backends.memory import is_mapped, is_sparse, on_gpu, size_text
+from gpunmf._backends.protocol import Backend
+from gpunmf._operands.base import Operand, Summary
+from gpunmf._operands.inputs import check_entries, float_type
+from gpunmf._operands.ranks import Ranks, everywhere
+from gpunmf._operands.resident import resident
+from gpunmf._operands.sharded import RowSharded
+from gpunmf._operands.streamed import Streamed, stored_bytes
+
+SMALL_BYTES = 1 << 26
+"""Jobs below this size skip asking how much memory is free."""
+
+
+def require_memory(ops: Backend, needed: float, what: str, advice: str) -> None:
+    if needed > SMALL_BYTES and needed > (free := ops.free_memory()):
+        raise MemoryError(
+            f"{what} needs about {size_text(needed)} on {ops.device}, where "
+            f"{size_text(free)} is free. Try {advice}."
+        )
+
+
+def unit_for(magnitude: float, degree: float = 2.0) -> float:
+    """1, or a power of 4 near `magnitude` if that to the power `degree` risks overflow.
+
+    Dividing by a power of 4 is exact, and so is scaling the factors by its root.
+    """
+    if magnitude == 0 or abs(math.log2(magnitude)) * degree <= 64:
+        return 1.0
+    return 4.0 ** max(-537, min(511, math.floor(math.log2(magnitude) / 2)))
+
+
+def _too_large(ops: Backend, matrix: Any, dtype: Any) -> bool:
+    if ops.device == "cpu":
+        return is_mapped(matrix)
+    return not on_gpu(matrix) and stored_bytes(matrix, dtype) > 0.7 * ops.free_memory()
+
+
+def _hold(ops: Backend, matrix: Any, dtype: Any, unit: float, may_stream: bool) -> Operand:
+    rescaled = unit != 1 and not is_sparse(matrix) and (on_gpu(matrix) or ops.device == "cpu")
+    if may_stream and (rescaled or _too_large(ops, matrix, dtype)):
+        return Streamed(ops, matrix, dtype, unit)
+    in_place = on_gpu(matrix) == (ops.device != "cpu") and matrix.dtype == dtype and unit == 1
+    if is_sparse(matrix) or not in_place:
+        needed = stored_bytes(matrix, dtype) / (2 if in_place else 1)
+        require_memory(
+            ops, needed, "Holding X", "float32 data, or NMF's default solver on a memory map"
+        )
+    return resident(ops, matrix, dtype, unit)
+
+
+def place(
+    ops: Backend,
+    matrix: Any,
+    ranks: Ranks = Operand.ranks,
+    *,
+    name: str = "X",
+    signed: bool = False,
+    may_stream: bool = False,
+    degree: float = 2.0,
+    unit: float | None = None,
+) -> tuple[Operand, float]:
+    """Check a clean matrix's entries; return it as an operand divided by a unit, and the unit."""
+    ranks.require_same({f"The number of columns of {name}": str(matrix.shape[1])})
+    kinds = [kind for kind, rows in ranks.gather((float_type(matrix), matrix.shape[0])) if rows]
+    if not kinds:
+        raise everywhere(ValueError(f"No rank has any rows of {name}."))
+    dtype = np.result_type(*kinds)
+    with ranks.agreeing():
+        X = _hold(ops, matrix, dtype, unit or 1.0, may_stream)
+        check_entries(matrix, X.summary, name, signed)
+    if unit is None:
+        unit = unit_for(Summary.merge(ranks.gather(X.summary)).magnitude, degree)
+        if unit != 1:
+            del X
+            with ranks.agreeing():
+                X = _hold(ops, matrix, dtype, unit, may_stream)
+    return (RowSharded(X, ranks) if ranks.size > 1 else X), unit

@@ -1,0 +1,152 @@
+"""All of the library's MPI. `Ranks` is one process, and `MpiRanks` a communicator."""
+
+import contextlib
+import os
+import sys
+import traceback
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpunmf._backends.memory import on_gpu
+from gpunmf._backends.protocol import Array, Backend
+from gpunmf._extras import require
+
+Value = TypeVar("Value")
+Error = TypeVar("Error", bound=BaseException)
+
+
+@dataclass(frozen=True, eq=False)
+class Sharded:
+    """This MPI rank's rows of a matrix, to pass in place of X.
+
+    Every rank of the communicator must make the same call with its own rows, in rank order.
+
+    Parameters
+    ----------
+    X_local : array or sparse matrix of shape (rows on this rank, n_features)
+        It may have no rows.
+    comm : mpi4py.MPI.Comm, optional
+        Defaults to ``MPI.COMM_WORLD``.
+    """
+
+    X_local: Any
+    comm: Any = None
+
+
+def everywhere(error: Error) -> Error:
+    """Mark an error that all ranks raise together, so that it need not abort the job."""
+    error.raised_on_every_rank = True  # type: ignore[attr-defined]
+    return error
+
+
+class Ranks:
+    rank, size, local_rank, local_size = 0, 1, 0, 1
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every rank's value of a small Python object."""
+        return [value]
+
+    def first(self, value: Value) -> Value:
+        """Rank 0's value."""
+        return value
+
+    def sum(self, ops: Backend, array: Array) -> Array:
+        return array
+
+    def concatenate(self, ops: Backend, array: Array, counts: list[int]) -> Array:
+        """Join factors along their rows; rank r gives ``counts[r]`` of them."""
+        return array
+
+    def swap(self, value: Value, to: int, source: int) -> Value:
+        return value
+
+    def guard(self) -> contextlib.AbstractContextManager[None]:
+        """End the whole job if this rank alone fails, since the others would wait for ever."""
+        return contextlib.nullcontext()
+
+    def agreeing(self) -> contextlib.AbstractContextManager[None]:
+        """Raise on every rank what any rank raises inside, where there may be no messages."""
+        return contextlib.nullcontext()
+
+    def require_same(self, values: dict[str, str]) -> None:
+        seen = self.gather(values)
+        for rank, other in enumerate(seen):
+            for name in sorted(seen[0].keys() | other.keys()):
+                if other.get(name) != seen[0].get(name):
+                    found = f"{seen[0].get(name)} on rank 0 and {other.get(name)} on rank {rank}"
+                    raise everywhere(ValueError(f"{name} is {found}. Give every rank the same."))
+
+
+class MpiRanks(Ranks):
+    def __init__(self, comm: Any) -> None:
+        self.mpi = require("mpi4py.MPI", "mpi")
+        self.comm = self.mpi.COMM_WORLD if comm is None else comm
+        self.rank, self.size = self.comm.Get_rank(), self.comm.Get_size()
+        machine = self.comm.Split_type(self.mpi.COMM_TYPE_SHARED)
+        self.local_rank, self.local_size = machine.Get_rank(), machine.Get_size()
+        machine.Free()
+        self.cuda_aware = all(self.gather(self._takes_device_buffers()))
+
+    def _takes_device_buffers(self) -> bool:
+        """mpi4py cannot ask, so go by the switches that the MPI libraries themselves read."""
+        switches = ("MPICH_GPU_SUPPORT_ENABLED", "MV2_USE_CUDA", "OMPI_MCA_opal_cuda_support")
+        detected = any(os.environ.get(name, "").lower() in ("1", "true") for name in switches)
+        return os.environ.get("GPUNMF_CUDA_AWARE_MPI", str(int(detected))) == "1"
+
+    def gather(self, value: Value) -> list[Value]:
+        return self.comm.allgather(value)  # type: ignore[no-any-return]
+
+    def first(self, value: Value) -> Value:
+        return self.comm.bcast(value)  # type: ignore[no-any-return]
+
+    def swap(self, value: Value, to: int, source: int) -> Value:
+        return self.comm.sendrecv(value, to, source=source)  # type: ignore[no-any-return]
+
+    def _buffers(self, ops: Backend, array: Array, shape: tuple[int, ...]) -> tuple[Any, Any]:
+        """A buffer to send from and one to receive in: on the device if MPI can use it."""
+        if self.cuda_aware and on_gpu(array):
+            buffers = ops.xp.ascontiguousarray(array), ops.xp.empty(shape, dtype=array.dtype)
+            sys.modules["cupy"].cuda.get_current_stream().synchronize()
+            return buffers
+        host = np.ascontiguousarray(ops.to_host(array))
+        return host, np.empty(shape, host.dtype)
+
+    def sum(self, ops: Backend, array: Array) -> Array:
+        mine, result = self._buffers(ops, array, array.shape)
+        self.comm.Allreduce(mine, result)
+        return ops.asarray(result)
+
+    def concatenate(self, ops: Backend, array: Array, counts: list[int]) -> Array:
+        (restarts, _, k), xp = array.shape, ops.xp
+        by_rows = xp.permute_dims(array, (1, 0, 2))
+        mine, result = self._buffers(ops, by_rows, (sum(counts), restarts, k))
+        self.comm.Allgatherv(mine, [result, [count * restarts * k for count in counts]])
+        return xp.permute_dims(ops.asarray(result), (1, 0, 2))
+
+    @contextlib.contextmanager
+    def guard(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            if self.size > 1 and not hasattr(error, "raised_on_every_rank"):
+                print(f"gpunmf: rank {self.rank} failed; ending the job.", file=sys.stderr)
+                traceback.print_exc()
+                sys.stderr.flush()
+                self.comm.Abort(1)
+            raise
+
+    @contextlib.contextmanager
+    def agreeing(self) -> Iterator[None]:
+        mine: Exception | None = None
+        try:
+            yield
+        except Exception as error:
+            mine = error
+        kinds = (ValueError, TypeError, MemoryError, ImportError, OSError)
+        kind = next((kind for kind in kinds if isinstance(mine, kind)), RuntimeError)
+        for rank, failure in enumerate(self.gather(mine and (kind, str(mine)))):
+            if failure:
+                raise everywhere(failure[0](f"On rank {rank}: {failure[1]}")) from mine  # type: ignore[index]

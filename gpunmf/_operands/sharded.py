@@ -1,0 +1,61 @@
+"""A matrix whose rows are divided between MPI ranks."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpunmf._backends.memory import to_host
+from gpunmf._backends.protocol import Array
+from gpunmf._operands.base import Operand, Partition, Resident, Scanned, Summary, Visit
+from gpunmf._operands.ranks import Ranks
+from gpunmf._operands.resident import Sparse, resident
+
+
+def bounds_of(ranks: Ranks, rows: int) -> list[int]:
+    """Where each rank's rows begin, and their total."""
+    return [0, *np.cumsum(ranks.gather(rows)).tolist()]
+
+
+def exchange_columns(ranks: Ranks, rows: Any, bounds: list[int]) -> Any:
+    """From every rank's rows, the columns between this rank's bounds, transposed."""
+    rows, pieces = to_host(rows), {}
+    for shift in range(ranks.size):
+        to, source = (ranks.rank + shift) % ranks.size, (ranks.rank - shift) % ranks.size
+        pieces[source] = ranks.swap(rows[:, bounds[to] : bounds[to + 1]], to, source).T
+    ordered = [pieces[rank] for rank in range(ranks.size)]
+    if any(sp.issparse(piece) for piece in ordered):
+        return sp.hstack([sp.csr_array(piece) for piece in ordered], format="csr")
+    return np.hstack(ordered)
+
+
+class RowSharded(Operand):
+    def __init__(self, local: Operand, ranks: Ranks) -> None:
+        self.local, self.ranks, self.ops, self.dtype = local, ranks, local.ops, local.dtype
+        self.bounds = bounds_of(ranks, local.shape[0])
+        self.shape, self.row_offset = (self.bounds[-1], local.shape[1]), self.bounds[ranks.rank]
+        self.summary = Summary.merge(ranks.gather(local.summary))
+
+    @property
+    def local_rows(self) -> int:
+        return self.local.shape[0]
+
+    def scan(self, visit: Visit, *by_row: Array) -> Scanned:
+        rows, sums = self.local.scan(visit, *by_row)
+        return rows, [self.reduce(part) for part in sums]
+
+    @functools.cached_property
+    def _partition(self) -> Partition:
+        rows: Any = self.local
+        assert isinstance(rows, Resident)
+        bounds = [self.shape[1] * rank // self.ranks.size for rank in range(self.ranks.size + 1)]
+        mine = self.ops.native(rows.csr) if isinstance(rows, Sparse) else rows.array  # type: ignore[attr-defined]
+        columns = resident(self.ops, exchange_columns(self.ranks, mine, bounds))
+        return Partition(rows, columns, self.bounds, bounds)
+
+    def partition(self) -> Partition:
+        return self._partition
+
+    def digest(self) -> str:
+        return self.local.digest()

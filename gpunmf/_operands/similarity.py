@@ -1,0 +1,231 @@
+"""A symmetric matrix M, as products and as the blocks of rows that BSUM visits."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpunmf._backends import greedy_colours
+from gpunmf._backends.protocol import Array, Backend, Csr
+from gpunmf._operands.base import Operand, Resident
+from gpunmf._operands.resident import Dense, Sparse, resident
+
+PARALLEL_BLOCKS = 16
+"""Plain blocks of rows in a sweep, where there are no colours."""
+SERIAL_ROWS = 128
+MOST_COLOURS = 64
+HUB_DEGREE = 256
+"""Longer rows would stall their GPU warp. They go to plain blocks, whose product is load-balanced."""
+
+SerialBlock = tuple[int, Csr, Array | None]
+"""The first row, the block's own square of M, and its product with all the other rows."""
+
+
+@dataclass
+class Block:
+    """Rows that move at once. `coupling` gives ⟨D, M D⟩, and is None for a colour."""
+
+    start: int
+    diagonal: Array
+    source: Csr | Array
+    coupling: Callable[[Array], Array] | None = None
+
+    def complete(self, E: Array, old: Array, change: Array, sums: Array) -> tuple[Array, ...]:
+        """From a proposal, the whole block's old rows, change, slope and coupling."""
+        return (
+            old,
+            change,
+            sums[:, 0],
+            sums[:, 1] if self.coupling is None else self.coupling(change),
+        )
+
+    def write(self, E: Array, rows: Array) -> None:
+        E[:, self.start : self.start + rows.shape[1], :] = rows
+
+
+def even_ranges(low: int, high: int, size: int) -> list[tuple[int, int]]:
+    return [(start, min(high, start + size)) for start in range(low, high, size)]
+
+
+def _quadratic_form(square: Operand, change: Array) -> Array:
+    return square.ops.dot(square.times(change), change)
+
+
+class Similarity:
+    """Every rank holds all of E. `square` is ‖M‖²."""
+
+    ranks = Operand.ranks
+    prefers_serial = False
+    semidefinite = False
+
+    def __init__(self, X: Operand) -> None:
+        self.X, self.size, self.dtype = X, X.shape[0], X.dtype
+        self.ops: Backend = X.ops
+
+    @functools.cached_property
+    def square(self) -> float:
+        return self.X.summary.square
+
+    def times(self, E: Array) -> Array:
+        return self.X.times(E)
+
+    def arrange(self, E: Array) -> Array:
+        """A copy of E with its rows in the order of `parallel_blocks`."""
+        return self.ops.xp.take(
+            E, self.ops.xp.arange(self.size), axis=1
+        )  # in C order, whatever E's
+
+    def restore(self, E: Array) -> Array:
+        return E
+
+    def parallel_blocks(self, E: Array) -> Iterator[Block]:
+        """The caller updates E in place between blocks."""
+        raise NotImplementedError
+
+    def serial_blocks(self, E: Array, rng: np.random.Generator | None) -> Iterator[SerialBlock]:
+        raise NotImplementedError
+
+
+class SparseSimilarity(Similarity):
+    X: Sparse
+
+    def __init__(self, X: Sparse) -> None:
+        super().__init__(X)
+        self.prefers_serial = X.ops.device == "cpu"
+
+    def serial_blocks(self, E: Array, rng: np.random.Generator | None) -> Iterator[SerialBlock]:
+        yield 0, self.X.csr, None
+
+    @functools.cached_property
+    def _plan(self) -> tuple[Array, Array, list[tuple[int, Array, Sparse, Resident | None]]]:
+        """M reordered so that each colour is a range of rows; the leftover rows come last."""
+        ops, n, csr = self.ops, self.size, self.X.csr
+        data, indices, indptr = (ops.to_host(part) for part in (csr.data, csr.indices, csr.indptr))
+        colours = greedy_colours(indices, indptr)
+        small = np.bincount(colours)[colours] * MOST_COLOURS < n
+        colours[small | (np.diff(indptr) > HUB_DEGREE)] = n
+        # Rows of like length sit together, so that the lanes of a warp finish together.
+        order = np.lexsort((np.log2(1 + np.diff(indptr)).astype(int), colours))
+        inverse = np.argsort(order)
+        M = sp.csr_array((data, inverse.astype(indices.dtype)[indices], indptr), shape=(n, n))[
+            order
+        ]
+        M.sort_indices()
+        whole, diagonal = Sparse(ops, ops.as_csr(M)), ops.asarray(M.diagonal())
+        counts = np.bincount(colours[colours < n])
+        bounds = [0, *np.cumsum(counts[counts > 0]).tolist()]
+        blocks: list[tuple[int, Array, Sparse, Resident | None]] = []
+        for a, b in zip(bounds, bounds[1:], strict=False):
+            blocks.append((a, diagonal[a:b], whole.row_block(a, b), None))
+        for a, b in even_ranges(bounds[-1], n, -(-n // PARALLEL_BLOCKS)):
+            blocks.append((a, diagonal[a:b], whole.row_block(a, b), resident(ops, M[a:b, a:b])))
+        return ops.asarray(order), ops.asarray(inverse), blocks
+
+    def arrange(self, E: Array) -> Array:
+        return self.ops.xp.take(E, self._plan[0], axis=1)
+
+    def restore(self, E: Array) -> Array:
+        return self.ops.xp.take(E, self._plan[1], axis=1)
+
+    def parallel_blocks(self, E: Array) -> Iterator[Block]:
+        for start, diagonal, rows, square in self._plan[2]:
+            if square is None:
+                yield Block(start, diagonal, rows.csr)
+            else:
+                yield Block(
+                    start, diagonal, rows.times(E), functools.partial(_quadratic_form, square)
+                )
+
+
+class DenseSimilarity(Similarity):
+    """A dense M would need n colours, so its blocks are plain ranges of rows."""
+
+    X: Any
+
+    def __init__(self, X: Operand) -> None:
+        super().__init__(X)
+        self._squares: dict[int, Csr] = {}
+
+    @functools.cached_property
+    def _diagonal(self) -> Array:
+        return self.ops.xp.asarray(self.ops.xp.linalg.diagonal(self.X.array), copy=True)
+
+    def _square(self, a: int, b: int) -> Any:
+        return self.ops.to_host(self.X.array[a:b, a:b])
+
+    def _coupling(self, a: int, b: int, change: Array) -> Array:
+        return _quadratic_form(Dense(self.ops, self.X.array[a:b, a:b]), change)
+
+    def _products(
+        self, E: Array, ranges: list[tuple[int, int]]
+    ) -> Iterator[tuple[int, int, Array]]:
+        for a, b in ranges:
+            yield a, b, self.X.row_block(a, b).times(E)
+
+    def parallel_blocks(self, E: Array) -> Iterator[Block]:
+        for a, b, product in self._products(
+            E, even_ranges(0, self.size, -(-self.size // PARALLEL_BLOCKS))
+        ):
+            yield Block(a, self._diagonal[a:b], product, functools.partial(self._coupling, a, b))
+
+    def serial_blocks(self, E: Array, rng: np.random.Generator | None) -> Iterator[SerialBlock]:
+        ranges = even_ranges(0, self.size, SERIAL_ROWS)
+        ranges = ranges if rng is None else [ranges[i] for i in rng.permutation(len(ranges))]
+        for a, b, product in self._products(E, ranges):
+            if a not in self._squares:
+                self._squares[a] = self.ops.as_csr(sp.csr_array(self._square(a, b)))
+            yield (
+                a,
+                self._squares[a],
+                product - self.ops.sparse_product(self._squares[a], E[:, a:b, :]),
+            )
+
+
+class LinearSimilarity(DenseSimilarity):
+    """M = X Xᵀ, never formed: a sweep keeps XᵀE up to date instead."""
+
+    semidefinite = True
+
+    @functools.cached_property
+    def square(self) -> float:
+        """‖X Xᵀ‖² = ‖XᵀX‖², from a few columns at a time of whichever is smaller."""
+        ops, X = self.ops, self.X if self.X.shape[0] <= self.X.shape[1] else self.X.T
+        total = 0.0
+        for a, b in even_ranges(0, X.shape[0], 64):
+            part = X.times(X.dense_rows(a, b).T[None, ...])
+            total = total + ops.dot(part, part)
+        return float(ops.to_host(total)[0])
+
+    @functools.cached_property
+    def _diagonal(self) -> Array:
+        return self.X.row_squares()
+
+    def times(self, E: Array) -> Array:
+        return self.X.times(self.X.T.times(E))
+
+    def _square(self, a: int, b: int) -> Any:
+        rows = self.X.row_block(a, b)
+        matrix = (
+            self.ops.native(rows.csr) if isinstance(rows, Sparse) else self.ops.to_host(rows.array)
+        )
+        return matrix @ matrix.T
+
+    def _coupling(self, a: int, b: int, change: Array) -> Array:
+        image = self.X.row_block(a, b).T.times(change)
+        return self.ops.dot(image, image)
+
+    def _products(
+        self, E: Array, ranges: list[tuple[int, int]]
+    ) -> Iterator[tuple[int, int, Array]]:
+        image = self.X.T.times(E)
+        for a, b in ranges:
+            rows, before = self.X.row_block(a, b), self.ops.xp.asarray(E[:, a:b, :], copy=True)
+            yield a, b, rows.times(image)
+            image += rows.T.times(E[:, a:b, :] - before)
+
+
+def stored_similarity(M: Operand) -> Similarity:
+    return SparseSimilarity(M) if isinstance(M, Sparse) else DenseSimilarity(M)
