@@ -1,0 +1,196 @@
+"""Coordinate descent, plain and accelerated.
+
+With G = HᵀH and C = X H, a sweep sets each column of W in turn to its exact minimiser,
+
+    W_j ← max(0, (C_j − Σ_{l≠j} W_l G_lj) / G_jj),
+
+and then does likewise for H. Acceleration repeats the sweep while G and C are at hand (Gillis
+and Glineur 2012), and goes on from max(0, F + β (F − F_old)) (Ang and Gillis 2019).
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from gpunmf._backends.protocol import MAX_SWEEPS, Array, Backend, HostArray, Mask, Sweeps, Swept
+from gpunmf._operands.base import Resident, Scanned
+from gpunmf.solvers import _momentum
+from gpunmf.solvers._base import Solver, State, each, shifted
+from gpunmf.solvers._problems import Penalty, Problem
+
+SPARSE_COST = 6
+"""A multiply-add with a stored entry of a sparse matrix, against one with a dense matrix."""
+SWEEP_SHARE = 0.5
+"""The most that one factor's sweeps may cost, against the rest of an iteration."""
+
+
+def descend(
+    ops: Backend,
+    F: Array,
+    other: Array,
+    gram: Array,
+    cross: Array,
+    mask: Mask | None,
+    penalty: Penalty,
+    how: Sweeps,
+) -> Swept:
+    """Sweep F against the other factor, its Gram matrix and its product with the data."""
+    if mask is not None:
+        return ops.masked_sweep(F, other, cross, mask, penalty.l1, penalty.l2, how)
+    return ops.sweep(F, shifted(ops, gram, penalty.l2), cross, penalty.l1, how)
+
+
+@dataclass(frozen=True)
+class HALS(Solver):
+    """Accelerated hierarchical alternating least squares, the default.
+
+    Parameters
+    ----------
+    max_sweeps : int, default=32
+        Most sweeps for each product with X, from 1 to 32.
+    sweep_tol : float, default=0.1
+        Sweeps stop where the change is this fraction of the first sweep's. The count is taken
+        from the previous iteration, so it is the same for all rows, on any device or shard.
+    extrapolate : bool, default=True
+    """
+
+    max_sweeps: int = MAX_SWEEPS
+    sweep_tol: float = 0.1
+    extrapolate: bool = True
+
+    _name = "hals"
+    _supports = frozenset({"mask", "fixed", "stream"})
+
+    def __post_init__(self) -> None:
+        self._require_count("max_sweeps", 1, MAX_SWEEPS)
+        self._require_positive("sweep_tol")
+        self._require_choice("extrapolate", True, False)
+
+    @property
+    def _monotone(self) -> bool:
+        return not self.extrapolate
+
+    def _cap(self, p: Problem, rows: int, k: int) -> int:
+        """Sweeps are cheap, and so worth repeating, in proportion to a product's cost."""
+        (n, m), depth = p.X.shape, k + 8
+        product = min(n * m, SPARSE_COST * p.X.summary.nonzeros)
+        if p.X.mask is not None:
+            product += k * p.X.mask.pattern.shape[0] * depth + k * p.X.mask.pattern.data.shape[0]
+        affordable = 1 + SWEEP_SHARE * (2 * product + 4 * (n + m) * depth) / (rows * depth)
+        return int(min(self.max_sweeps, affordable if p.update_H else 8))
+
+    def _recount(self, count: HostArray, changes: HostArray, cap: int) -> HostArray:
+        """The sweeps after which the change was small, or more than before if it never was."""
+        small = changes <= self.sweep_tol**2 * changes[:, :1]
+        first = np.where(small.any(axis=1), small.argmax(axis=1) + 1, MAX_SWEEPS + 1)
+        return np.minimum(cap, np.where(first <= count, first, count + (count + 1) // 2))
+
+    def _how(self, s: State, side: str, iteration: int) -> Sweeps:
+        if not self.extrapolate or iteration == 1:  # a start is no iterate to extrapolate from
+            return Sweeps(s[f"sweeps_{side}"])
+        return Sweeps(s[f"sweeps_{side}"], s["W_plain" if side == "W" else "H"], s["beta"])
+
+    def _descend(self, p: Problem, draw: tuple[int, int], *problem: Array) -> Swept:
+        return descend(p.ops, *problem)
+
+    def _start(self, problem: Problem, factors: State) -> State:
+        W, H, (n, m) = factors["W"], factors["H"], problem.X.shape
+        state = {**factors, **_momentum.start(W), "W_plain": W, "gram_H": problem.ops.gram(H)}
+        state["sweeps_W"] = each(W, self._cap(problem, n, W.shape[2]))
+        if not problem.update_H:
+            return state | {"W_ahead": W, "cross": problem.X.times(H)}
+        state["sweeps_W"] = np.minimum(state["sweeps_W"], 2)
+        return state | {
+            "H_ahead": H,
+            "sweeps_H": each(W, min(2, self._cap(problem, m, W.shape[2]))),
+        }
+
+    def _step(self, problem: Problem, state: State, iteration: int) -> State:
+        """The iterate is the extrapolated W with the H that was fitted to it."""
+        if not problem.update_H:
+            return self._step_W(problem, state, iteration)
+        p, s, ops, H = problem, state, problem.ops, state["H_ahead"]
+        how_W, how_H = self._how(s, "W", iteration), self._how(s, "H", iteration)
+
+        def visit(block: Resident, W: Array, previous: Array) -> Scanned:
+            how = how_W if how_W.previous is None else how_W._replace(previous=previous)
+            w = self._descend(
+                p, (iteration, 0), W, H, s["gram_H"], block.times(H), block.mask, p.penalty_W, how
+            )
+            return [w.ahead, w.plain], [block.T.times(w.ahead), w.gram, w.sums[:, 1:]]
+
+        (W, W_plain), (cross, gram_W, changes) = p.X.scan(visit, s["W"], s["W_plain"])
+        h = self._descend(
+            p, (iteration, 1), H, W, gram_W, cross, p.X.column_mask, p.penalty_H, how_H
+        )
+        objective = h.sums[:, 0] + p.penalty_on_W(W)
+        table = p.X.read(ops.xp.concat([objective[:, None], changes, h.sums[:, 1:]], axis=1))
+        rose, new = _momentum.adapt(s, p.baseline + table[:, 0])
+        new |= {"W": W, "W_plain": W_plain, "H": h.plain, "H_ahead": h.ahead, "gram_H": h.gram}
+        if how_H.previous is not None and rose.any():
+            new["H_ahead"] = ops.overwrite(h.ahead, h.plain, rose)
+            new["gram_H"] = ops.gram(new["H_ahead"])
+        split = 1 + changes.shape[1]
+        for side, rows, seen in zip(
+            "WH", p.X.shape, (table[:, 1:split], table[:, split:]), strict=True
+        ):
+            new[f"sweeps_{side}"] = self._recount(
+                s[f"sweeps_{side}"], seen, self._cap(p, rows, W.shape[2])
+            )
+        return new
+
+    def _step_W(self, p: Problem, s: State, iteration: int) -> State:
+        """With H fixed, X is not needed again."""
+        how, cross = self._how(s, "W", iteration), s["cross"]
+        w = self._descend(
+            p, (iteration, 0), s["W_ahead"], s["H"], s["gram_H"], cross, p.X.mask, p.penalty_W, how
+        )
+        constant = p.penalty_H.of(p.ops, s["H"]) if any(p.penalty_H) else 0.0
+        rose, new = _momentum.adapt(s, p.baseline + p.X.read(p.X.reduce(w.sums[:, 0]) + constant))
+        ahead = (
+            p.ops.overwrite(w.ahead, w.plain, rose)
+            if how.previous is not None and rose.any()
+            else w.ahead
+        )
+        return s | new | {"W": w.plain, "W_plain": w.plain, "W_ahead": ahead}
+
+
+@dataclass(frozen=True)
+class _Shuffled(HALS):
+    """Visits the coordinates in a new random order at each half-step."""
+
+    def _descend(self, p: Problem, draw: tuple[int, int], *problem: Array) -> Swept:
+        F, other, gram, cross, *rest = problem
+        order = np.random.default_rng([p.seed, *draw]).permutation(F.shape[2])
+
+        def permuted(array: Array, by: HostArray, square: bool = False) -> Array:
+            array = p.ops.xp.take(array, p.ops.asarray(by), axis=2)
+            return p.ops.xp.take(array, p.ops.asarray(by), axis=1) if square else array
+
+        arrays = (
+            permuted(F, order),
+            permuted(other, order),
+            permuted(gram, order, True),
+            permuted(cross, order),
+        )
+        out, back = descend(p.ops, *arrays, *rest), np.argsort(order)
+        new = permuted(out.plain, back)
+        return Swept(new, new, permuted(out.gram, back, True), out.sums)
+
+
+@dataclass(frozen=True)
+class CD(Solver):
+    """Plain coordinate descent: one sweep a half-step. Its iterates are scikit-learn's."""
+
+    _name = "cd"
+    _supports: ClassVar[frozenset[str]] = HALS._supports | {"shuffle"}
+
+    def _plain(self, problem: Problem) -> HALS:
+        return (_Shuffled if problem.shuffle else HALS)(max_sweeps=1, extrapolate=False)
+
+    def _start(self, problem: Problem, factors: State) -> State:
+        return self._plain(problem)._start(problem, factors)
+
+    def _step(self, problem: Problem, state: State, iteration: int) -> State:
+        return self._plain(problem)._step(problem, state, iteration)

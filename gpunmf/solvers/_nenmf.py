@@ -1,0 +1,105 @@
+"""NeNMF: Guan, Tao, Luo and Yuan (2012), "An Optimal Gradient Method for NMF".
+
+Each factor's subproblem is solved by Nesterov's method, with L a bound on ‖G‖₂:
+
+    F ← max(0, Y − (Y G − C) / L),    Y ← F + (α − 1) / α' · (F − F_old),
+
+where α' = (1 + √(4α² + 1)) / 2, until the projected gradient is small. A factor's tolerance is
+cut tenfold whenever ten steps meet it. The graph penalty adds its Laplacian times Y to the
+gradient, and its norm to L.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpunmf._backends.protocol import Array, HostArray
+from gpunmf.solvers._alternating import alternate
+from gpunmf.solvers._base import Solver, State, shifted
+from gpunmf.solvers._problems import Problem
+
+
+def projected_gradient_norm(p: Problem, W: Array, H: Array) -> HostArray:
+    ops, xp = p.ops, p.ops.xp
+
+    def square(F: Array, gram: Array, cross: Array, l1: float, l2: float) -> Array:
+        gradient = F @ xp.astype(shifted(ops, gram, l2), F.dtype) - cross + l1
+        gradient = xp.astype(xp.where(F > 0, gradient, xp.minimum(gradient, 0.0)), xp.float64)
+        return xp.sum(gradient * gradient, axis=(1, 2))
+
+    cross = p.X.times(H)
+    if p.laplacian is not None:
+        cross = cross - ops.sparse_product(p.laplacian.matrix, W)
+    total = p.X.reduce(square(W, ops.gram(H), cross, *p.penalty_W))
+    if p.update_H:
+        total = total + square(H, p.X.reduce(ops.gram(W)), p.X.transposed_times(W), *p.penalty_H)
+    return np.sqrt(p.X.read(total))
+
+
+@dataclass(frozen=True)
+class NeNMF(Solver):
+    """Alternating least squares with Nesterov's optimal gradient method inside.
+
+    Parameters
+    ----------
+    max_steps : int, default=50
+        Most inner steps a half-step. Each row stops by itself, at its share of the tolerance.
+    graph_steps : int, default=20
+        Inner steps for W under the graph penalty, which couples the rows.
+    gradient_tol : float, optional
+        Also stop by the paper's rule: a projected gradient of at most this fraction of the
+        first one. Checking it costs two more products an iteration.
+    """
+
+    max_steps: int = 50
+    graph_steps: int = 20
+    gradient_tol: float | None = None
+
+    _name = "nenmf"
+    _supports = frozenset({"graph", "fixed", "stream"})
+
+    def __post_init__(self) -> None:
+        self._require_count("max_steps")
+        self._require_count("graph_steps")
+        self._require_positive("gradient_tol", optional=True)
+
+    def _start(self, problem: Problem, factors: State) -> State:
+        first = projected_gradient_norm(problem, factors["W"], factors["H"])
+        tolerance = max(1e-3, self.gradient_tol or 0.0) * first
+        return {**factors, "first": first, "tol_W": tolerance, "tol_H": tolerance}
+
+    def _with_graph(self, p: Problem, W: Array, gram: Array, cross: Array, l1: float) -> Array:
+        assert p.laplacian is not None
+        ops, xp = p.ops, p.ops.xp
+        bound = ops.lipschitz(gram) + p.laplacian.bound
+        rate = xp.astype(xp.where(bound > 0, 1 / bound, 0.0), W.dtype)[:, None, None]
+        G, target, Y, alpha = xp.astype(gram, W.dtype), cross - l1, W, 1.0
+        for _ in range(self.graph_steps):
+            gradient = Y @ G + ops.sparse_product(p.laplacian.matrix, Y) - target
+            W, before = xp.maximum(Y - rate * gradient, 0.0), W
+            alpha, last = (1 + math.sqrt(4 * alpha**2 + 1)) / 2, alpha
+            Y = W + (last - 1) / alpha * (W - before)
+        return W
+
+    def _step(self, problem: Problem, state: State, iteration: int) -> State:
+        p, ops, rows = problem, problem.ops, dict(zip("WH", problem.X.shape, strict=True))
+
+        def update(
+            side: str, F: Array, gram: Array, cross: Array, l1: float
+        ) -> tuple[Array, list[Array]]:
+            if side == "W" and p.laplacian is not None:
+                return self._with_graph(p, F, gram, cross, l1), [ops.xp.ones_like(gram[:, 0, 0])]
+            tolerance = state[f"tol_{side}"] / math.sqrt(rows[side])
+            F, slow = ops.nesterov(
+                F, gram, cross, l1, ops.lipschitz(gram), tolerance, self.max_steps
+            )
+            return F, [slow]
+
+        new, slow_rows = alternate(p, state, update)
+        for side, slow in zip("WH", p.X.read(ops.xp.stack(slow_rows)), strict=False):
+            new[f"tol_{side}"] = np.where(slow == 0, 0.1, 1.0) * state[f"tol_{side}"]
+        if self.gradient_tol is not None:
+            norm = projected_gradient_norm(p, new["W"], new["H"])
+            new["done"] = norm <= self.gradient_tol * state["first"]
+        return state | new

@@ -1,0 +1,142 @@
+"""Sketched ANLS: Qian, Tan, Mamoulis and Cheung (2018), "DSANLS", Algorithm 2.
+
+A random S with E[S Sᵀ] = I shrinks a half-step to B = SᵀH, of d rows, and one damped step on
+
+    ½‖X S − W Bᵀ‖² + ½ μ_t ‖W − W_old‖²,
+
+where μ_t grows with t so that the sketch's noise dies away. On sharded data each rank owns
+some rows of both factors and draws the same S, so B is the only thing that is sent.
+"""
+
+import math
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpunmf._backends.protocol import Array, Sweeps
+from gpunmf._operands.base import Resident
+from gpunmf._operands.losses import loss
+from gpunmf.solvers._base import Solver, State, each, shifted, trace
+from gpunmf.solvers._problems import Penalty, Problem
+
+DEFAULT_FRACTION = 0.1
+GAUSSIAN_PER_COMPONENT = 10
+"""A Gaussian sketch is a dense matrix, so its default size is at most this times k."""
+
+
+@dataclass(frozen=True)
+class SANLS(Solver):
+    """Alternating least squares on a random sketch of the data; DSANLS on `Sharded` data.
+
+    Parameters
+    ----------
+    sketch : {"subsample", "gaussian"}, default="subsample"
+    method : {"cd", "gradient"}, default="cd"
+        One sweep of regularised coordinate descent, or one projected gradient step.
+    row_size, column_size : int or float, optional
+        How many rows (to update H) and columns (to update W) a sketch keeps: a count, or a
+        fraction up to 1.0, and never below 2k. The default is a tenth, but all of a side
+        that is under a tenth of the other.
+    damping : float, default=0.01
+        μ_t is this, times t, times the mean diagonal entry of the sketched Gram matrix.
+    check_every : int, default=10
+        Iterations between measurements of the objective, each of which is a pass over X.
+    """
+
+    sketch: str = "subsample"
+    method: str = "cd"
+    row_size: float | None = None
+    column_size: float | None = None
+    damping: float = 0.01
+    check_every: int = 10
+
+    _name = "sanls"
+
+    def __post_init__(self) -> None:
+        self._require_choice("sketch", "subsample", "gaussian")
+        self._require_choice("method", "cd", "gradient")
+        self._require_positive("damping")
+        self._require_count("check_every")
+        for name in ("row_size", "column_size"):
+            self._require_positive(name, optional=True)
+            size = getattr(self, name)
+            valid = size is None or size <= 1 or isinstance(size, numbers.Integral)
+            self._require(name, valid, "a count, or a fraction up to 1.0")
+
+    @property
+    def _monotone(self) -> bool:
+        return False
+
+    def _size(self, asked: float | None, length: int, other_length: int, k: int) -> int:
+        if asked is not None:
+            size = asked if isinstance(asked, numbers.Integral) else asked * length
+        elif 10 * length < other_length:
+            size = length
+        else:
+            size = DEFAULT_FRACTION * length
+            size = min(size, GAUSSIAN_PER_COMPONENT * k) if self.sketch == "gaussian" else size
+        return min(length, max(2 * k, math.ceil(size)))
+
+    def _sketched(
+        self,
+        p: Problem,
+        block: Resident,
+        other: Array,
+        first: int,
+        d: int,
+        rng: np.random.Generator,
+    ) -> tuple[Array, Array]:
+        """BᵀB and X S B, given the other factor's rows from `first` that this rank owns."""
+        ops, xp, length = p.ops, p.ops.xp, block.shape[1]
+        restarts, owned, k = other.shape
+        if self.sketch == "gaussian" and d < length:
+            S = ops.asarray(
+                rng.standard_normal((length, d), np.float32) / math.sqrt(d), block.dtype
+            )
+            B = p.X.reduce(ops.dense_product(S[first : first + owned, :].T, other))
+            return ops.gram(B), block.times(ops.dense_product(S, B))
+        chosen = np.sort(rng.choice(length, d, replace=False))
+        low, high = np.searchsorted(chosen, [first, first + owned]).tolist()
+        B = xp.zeros((restarts, d, k), dtype=other.dtype)
+        if high > low:
+            B[:, low:high, :] = xp.take(other, ops.asarray(chosen[low:high] - first), axis=1)
+        B = p.X.reduce(B)
+        cross = block.times(B) if d == length else block.times_sample(chosen, B * (length / d))
+        return ops.gram(B) * (length / d), cross
+
+    def _update(
+        self, p: Problem, F: Array, gram: Array, cross: Array, penalty: Penalty, damping: float
+    ) -> Array:
+        ops, mu = p.ops, damping / F.shape[2] * trace(p.ops, gram)
+        gram = shifted(ops, gram, penalty.l2)
+        if self.method == "gradient":
+            return ops.nesterov(
+                F, gram, cross, penalty.l1, ops.lipschitz(gram) + mu, each(F, 0.0), 1
+            )[0]
+        mu = mu[:, None, None]
+        cross += ops.xp.astype(mu, F.dtype) * F
+        return ops.sweep(F, shifted(ops, gram, mu), cross, penalty.l1, Sweeps(each(F, 1))).plain
+
+    def _start(self, problem: Problem, factors: State) -> State:
+        bounds, rank = problem.X.partition().column_bounds, problem.ranks.rank
+        return {"W": factors["W"], "H_mine": factors["H"][:, bounds[rank] : bounds[rank + 1], :]}
+
+    def _step(self, problem: Problem, state: State, iteration: int) -> State:
+        p, part, rank = problem, problem.X.partition(), problem.ranks.rank
+        (n, m), W, H = p.X.shape, state["W"], state["H_mine"]
+        rng, damping = np.random.default_rng([p.seed, iteration]), self.damping * iteration
+
+        d = self._size(self.column_size, m, n, W.shape[2])
+        gram, cross = self._sketched(p, part.rows, H, part.column_bounds[rank], d, rng)
+        W = self._update(p, W, gram, cross, p.penalty_W, damping * (d < m))
+
+        d = self._size(self.row_size, n, m, W.shape[2])
+        gram, cross = self._sketched(p, part.columns, W, part.row_bounds[rank], d, rng)
+        H = self._update(p, H, gram, cross, p.penalty_H, damping * (d < n))
+
+        new = {"W": W, "H_mine": H}
+        if iteration % self.check_every == 0 or iteration == p.last_iteration:
+            new["H"] = p.ranks.concatenate(p.ops, H, np.diff(part.column_bounds).tolist())
+            new["objective"] = p.X.read(loss(p.X, W, new["H"]) + p.penalties(W, new["H"]))
+        return new

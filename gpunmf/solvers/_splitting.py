@@ -1,0 +1,105 @@
+"""Nonconvex splitting: Lu, Hong and Wang (2017), "A Stochastic Nonconvex Splitting Method for
+Symmetric Nonnegative Matrix Factorization". With E for the paper's Y and U for its X:
+
+    E ← argmin_{E ≥ 0} ½‖U Eᵀ − Z₁‖² + ½ρ‖U − E + Λ/ρ‖² + ½β‖E − E_old‖²
+    U ← (Z₂ E − Λ + ρE) (EᵀE + ρI)⁻¹
+    Λ ← Λ + ρ (U − E),        β ← (8/ρ) ‖U Eᵀ − Z₂‖²
+
+With Z₁ = Z₂ = M this is NS-SymNMF; `OnlineSymNMF` feeds the halves from separate samples.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpunmf._backends.protocol import Sweeps
+from gpunmf.solvers._base import Solver, State, column, each, shifted, trace
+from gpunmf.solvers._problems import SymmetricProblem
+
+SWEEPS = 10
+MEETING = 1e-2
+"""ρ grows while ‖U − E‖ / ‖E‖ is above this and rising."""
+
+
+@dataclass(frozen=True)
+class Splitting(Solver):
+    """A splitting method with a multiplier that ties two copies of the factor.
+
+    Parameters
+    ----------
+    tau : float, optional
+        Follow the paper's schedule for this bound τ on the factor's entries: ρ starts at nτ
+        and creeps toward 8.1 n k τ². It is provable and slow. By default there is no bound,
+        ρ starts near ‖M‖₂ and grows only if the copies fail to meet, and β is at most ρ.
+    """
+
+    tau: float | None = None
+
+    _name = "splitting"
+    _factors = ("E",)
+    _copies = 10
+
+    def __post_init__(self) -> None:
+        self._require_positive("tau", optional=True)
+
+    @property
+    def _monotone(self) -> bool:
+        return False
+
+    def _start(self, problem: SymmetricProblem, factors: State) -> State:
+        p, ops, E = problem, problem.ops, factors["E"]
+        gram = ops.gram(E)
+        misfit = p.objective(E, p.M.times(E), gram)
+        misfit, norm = p.read(ops.xp.stack([misfit, ops.lipschitz(gram)]))
+        rho = (
+            np.where(norm > 0, norm, 1.0)
+            if self.tau is None
+            else each(E, E.shape[1] * self.tau / p.unit)
+        )
+        return {
+            "E": E,
+            "U": E,
+            "dual": ops.xp.zeros_like(E),
+            "rho": rho,
+            "misfit": misfit,
+            "apart": each(E, np.inf),
+        }
+
+    def _update_E(self, p: SymmetricProblem, s: State) -> State:
+        ops, E, U, rho = p.ops, s["E"], s["U"], s["rho"]
+        beta = 8 / rho * np.maximum(s["misfit"], 0.0)
+        beta = np.minimum(beta, rho) if self.tau is None else beta
+        cross = p.M.times(U) + column(ops, rho, E) * U + s["dual"] + column(ops, beta, E) * E
+        gram = ops.gram(U)
+        how = Sweeps(each(E, SWEEPS), upper=(self.tau or np.inf) / p.unit**0.5)
+        return s | {
+            "E": ops.sweep(
+                E, shifted(ops, gram, column(ops, rho + beta, gram)), cross, p.l1 / 2, how
+            ).plain
+        }
+
+    def _update_U(self, p: SymmetricProblem, s: State) -> State:
+        ops, xp, E, rho = p.ops, p.ops.xp, s["E"], s["rho"]
+        product, gram, weight = p.M.times(E), ops.gram(E), column(ops, rho, E)
+        inverse = xp.linalg.inv(shifted(ops, gram, column(ops, rho, gram)))
+        U = (product - s["dual"] + weight * E) @ xp.astype(inverse, E.dtype)
+        gap = U - E
+        misfit = p.baseline - 2 * ops.dot(product, U) + ops.dot(gram, ops.gram(U))
+        sums = [p.objective(E, product, gram), misfit, ops.dot(gap, gap), trace(ops, gram)]
+        objective, misfit, apart, size = p.read(xp.stack(sums))
+        if self.tau is None:
+            rho = np.where(apart > np.maximum(s["apart"], MEETING**2 * size), 1.05 * rho, rho)
+        else:
+            limit, creep = 8.1 * E.shape[1] * E.shape[2] * self.tau**2 / p.unit, 1e-3 / p.unit
+            rho = np.minimum(rho / (1 - np.minimum(creep / rho, 0.5)), limit)
+        new = {
+            "U": U,
+            "dual": s["dual"] + weight * gap,
+            "rho": rho,
+            "misfit": misfit,
+            "apart": apart,
+        }
+        return s | new | {"objective": objective}
+
+    def _step(self, problem: SymmetricProblem, state: State, iteration: int) -> State:
+        return self._update_U(problem, self._update_E(problem, state))
