@@ -1,0 +1,145 @@
+"""The `.npz` container of models and checkpoints: a JSON header and plain arrays, no pickles.
+
+The format is described in docs/files.md. Files of every released version must keep opening.
+"""
+
+import contextlib
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpunmf._backends.memory import to_host
+
+FORMAT, VERSION = "gpunmf", 1
+PathLike = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A temporary path that takes the place of `path` only once it is whole and on disk."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
+    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield temporary
+        with open(temporary, "r+b") as file:
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+    value = to_host(value)
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": repr(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list | tuple):
+        return [_encode(item, arrays) for item in value]
+    if isinstance(value, dict):
+        return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
+    if sp.issparse(value):
+        csr = value.tocsr()
+        return {"csr": _encode([csr.data, csr.indices, csr.indptr, csr.shape], arrays)}
+    array = np.asarray(value)
+    if array.dtype == object:
+        if array.ndim != 1 or not all(isinstance(item, str) for item in array):
+            raise TypeError(
+                f"A {type(value).__name__} cannot be saved: only arrays, numbers and text can."
+            )
+        return {"names": array.tolist()}
+    name = f"array_{len(arrays)}"
+    arrays[name] = array
+    return {"array": name}
+
+
+def _decode(value: Any, arrays: Any) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, arrays) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, inner),) = value.items()
+    if tag == "dict":
+        return {key: _decode(item, arrays) for key, item in inner.items()}
+    if tag == "csr":
+        data, indices, indptr, shape = _decode(inner, arrays)
+        matrix = sp.csr_array((data, indices, indptr), shape=tuple(shape))
+        matrix.check_format()
+        return matrix
+    readers = {
+        "float": float,
+        "names": lambda names: np.array(names, object),
+        "array": arrays.__getitem__,
+    }
+    return readers[tag](inner)
+
+
+def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+    arrays: dict[str, Any] = {}
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": kind,
+        "content": _encode(content, arrays),
+    }
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    with replacing(path) as temporary, open(temporary, "wb") as file:
+        np.savez(file, **arrays)
+
+
+class _Unusable(ValueError):
+    pass
+
+
+def _content(file: Any, path: PathLike, kind: str) -> dict[str, Any]:
+    foreign = _Unusable(f"{path} is not a gpunmf {kind} file. Pass a file that gpunmf wrote.")
+    if file.read(2) != b"PK":
+        raise foreign
+    file.seek(0)
+    with np.load(file, allow_pickle=False) as arrays:
+        header = json.loads(arrays["header"].tobytes()) if "header" in arrays else None
+        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            raise foreign
+        if header["version"] > VERSION:
+            raise _Unusable(
+                f"{path} has format version {header['version']}, and this gpunmf reads up to "
+                f"version {VERSION}. Upgrade gpunmf."
+            )
+        if header["kind"] != kind:
+            raise _Unusable(f"{path} is a gpunmf {header['kind']} file, not a {kind} file.")
+        return _decode(header["content"], arrays)  # type: ignore[no-any-return]
+
+
+def read(path: PathLike, kind: str) -> dict[str, Any]:
+    with open(path, "rb") as file:
+        try:
+            return _content(file, path, kind)
+        except _Unusable as error:
+            raise ValueError(str(error)) from None
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            KeyError,
+            TypeError,
+            ValueError,
+            RuntimeError,
+            MemoryError,
+        ) as error:
+            raise ValueError(
+                f"{path} is truncated or damaged ({error}). Copy or save it again."
+            ) from error

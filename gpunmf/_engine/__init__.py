@@ -1,0 +1,1 @@
+"""The fit loop, and what feeds it: starts, graphs and checkpoints."""

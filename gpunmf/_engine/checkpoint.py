@@ -1,0 +1,71 @@
+"""Saving a fit's progress, and finding it again.
+
+One process keeps everything in one file. Under MPI each rank writes a part, into the slot that
+the last checkpoint does not use, and rank 0 then replaces the small file that names the slot.
+A job killed at any moment therefore leaves a whole checkpoint.
+"""
+
+import os
+import time
+from typing import Any
+
+from gpunmf import _archive
+from gpunmf._operands.ranks import Ranks, everywhere
+
+
+class Checkpoint:
+    """`identity` describes the data and parameters; `saved` is the progress found, if any."""
+
+    def __init__(
+        self,
+        path: _archive.PathLike,
+        interval: float,
+        identity: dict[str, str],
+        ranks: Ranks,
+        seed: int,
+    ) -> None:
+        self.path, self.interval, self.ranks = os.fspath(path), interval, ranks
+        self.identity = identity | {"the number of ranks": str(ranks.size)}
+        self.seed, self.slot, self.written = seed, 0, time.monotonic()
+        self.saved: dict[str, Any] | None = None
+        with ranks.agreeing():
+            if not os.path.isdir(os.path.dirname(self.path) or "."):
+                raise FileNotFoundError(
+                    f"The folder of checkpoint={self.path!r} does not exist. Create it."
+                )
+            exists = ranks.rank == 0 and os.path.exists(self.path)
+            index = _archive.read(self.path, "checkpoint") if exists else None
+        if (index := ranks.first(index)) is not None:
+            self._resume(index)
+
+    def _resume(self, index: dict[str, Any]) -> None:
+        for name, value in self.identity.items():
+            if (found := index["identity"].get(name, value)) != value:
+                self.refuse(f"{name} was {found} and is now {value}")
+        self.seed, self.slot = index["seed"], index["slot"]
+        with self.ranks.agreeing():
+            part = index if self.ranks.size == 1 else _archive.read(self._part(), "checkpoint")
+        self.saved = part["progress"]
+
+    def refuse(self, reason: str) -> None:
+        message = f"The checkpoint {self.path} is of another fit: {reason}. Delete it, or give another path."
+        raise everywhere(ValueError(message))
+
+    def _part(self) -> str:
+        return f"{self.path}.rank{self.ranks.rank}.{self.slot}"
+
+    def due(self) -> bool:
+        return self.ranks.first(time.monotonic() - self.written >= self.interval)
+
+    def write(self, progress: dict[str, Any]) -> None:
+        self.slot = 1 - self.slot
+        index = {"identity": self.identity, "seed": self.seed, "slot": self.slot}
+        if self.ranks.size == 1:
+            index["progress"] = progress
+        else:
+            with self.ranks.agreeing():
+                _archive.write(self._part(), "checkpoint", {"progress": progress})
+        with self.ranks.agreeing():
+            if self.ranks.rank == 0:
+                _archive.write(self.path, "checkpoint", index)
+        self.written = time.monotonic()

@@ -1,0 +1,97 @@
+"""Merging many restarts into stable components, after Kotliar et al. (2019), and the cophenetic
+correlation of Brunet et al. (2004). Only the components are compared, so this runs on the host."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.cluster import hierarchy
+from scipy.spatial.distance import squareform
+from sklearn.cluster import kmeans_plusplus
+from sklearn.metrics import silhouette_samples
+
+from gpunmf._backends.protocol import HostArray
+
+NEIGHBOUR_SHARE = 0.3
+"""Of the restarts: how many neighbours measure whether a component is an outlier."""
+SEEDINGS, LLOYD_STEPS = 10, 50
+
+
+class TooFewComponentsError(ValueError):
+    pass
+
+
+class Consensus(NamedTuple):
+    """The merged components, and each one's mean silhouette."""
+
+    components: HostArray
+    stability: HostArray
+
+
+def _unit_rows(rows: HostArray) -> HostArray:
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows / np.where(lengths > 0, lengths, 1)  # type: ignore[no-any-return]
+
+
+def _clusters(inner: HostArray, k: int, seed: int) -> HostArray:
+    """k-means on points known by their inner products, which are far fewer than their entries."""
+    values, vectors = np.linalg.eigh(inner)
+    points = vectors * np.sqrt(np.maximum(values, 0))
+    rng, found = np.random.RandomState(seed), []
+    for _ in range(SEEDINGS):
+        centres, labels = kmeans_plusplus(points, k, random_state=rng)[0], np.full(len(points), -1)
+        for _ in range(LLOYD_STEPS):
+            squares = (centres**2).sum(axis=1) - 2 * points @ centres.T
+            if (labels == (labels := squares.argmin(axis=1))).all():
+                break
+            for j in np.unique(labels):
+                centres[j] = points[labels == j].mean(axis=0)
+        found.append((squares.min(axis=1).sum(), labels))
+    return min(found, key=lambda pair: pair[0])[1]
+
+
+def merge(components: HostArray, threshold: float, seed: int) -> Consensus:
+    """`components` has shape (restarts, k, features)."""
+    restarts, k, m = components.shape
+    pool = _unit_rows(components.reshape(-1, m).astype(float))
+    inner = pool @ pool.T
+    distances = np.sqrt(np.maximum(2 - 2 * inner, 0))
+    distances[distances < 1e-7] = 0  # the root of rounding
+    np.fill_diagonal(distances, 0)
+    nearest = np.sort(distances, axis=1)[:, 1 : 1 + max(1, int(NEIGHBOUR_SHARE * restarts))]
+    kept = np.flatnonzero((nearest.mean(axis=1) <= threshold) & pool.any(axis=1))
+    labels = (
+        _clusters(inner[np.ix_(kept, kept)], k, seed) if len(kept) >= k else np.arange(len(kept))
+    )
+    if (distinct := len(np.unique(labels))) < k:
+        raise TooFewComponentsError(
+            f"density_threshold={threshold} leaves {len(kept)} of {len(pool)} components, in "
+            f"{distinct} distinct groups, and {k} are needed. Raise it, or lower n_components."
+        )
+    among = distances[np.ix_(kept, kept)]
+    if k == 1:  # there is no other cluster, so compare with an orthogonal component
+        scores = 1 - among.sum(axis=1) / max(1, len(kept) - 1) / np.sqrt(2)
+    else:
+        scores = (
+            silhouette_samples(among, labels, metric="precomputed")
+            if len(kept) > k
+            else np.zeros(k)
+        )
+    medians = np.array([np.median(pool[kept[labels == j]], axis=0) for j in range(k)])
+    stability = np.array([scores[labels == j].mean() for j in range(k)])
+    order = np.argsort(-stability, kind="stable")
+    lengths = np.linalg.norm(components.astype(float), axis=2).ravel()[kept]
+    sizes = np.array([np.median(lengths[labels == j]) for j in range(k)])
+    return Consensus((sizes[:, None] * _unit_rows(medians))[order], stability[order])
+
+
+def co_clustering(labels: HostArray) -> HostArray:
+    """The share of restarts in which each pair of samples has the same largest component."""
+    return sum(row[:, None] == row for row in labels) / len(labels)  # type: ignore[no-any-return]
+
+
+def cophenetic_correlation(together: HostArray) -> float:
+    """How well average linkage on 1 − `together` keeps its distances; 1 if they are all equal."""
+    distances = squareform(1 - together, checks=False)
+    if len(distances) == 0 or np.ptp(distances) == 0:
+        return 1.0
+    return float(hierarchy.cophenet(hierarchy.linkage(distances, "average"), distances)[0])

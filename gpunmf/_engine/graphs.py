@@ -1,0 +1,154 @@
+"""Similarity matrices from points and from raw graphs, and the graph penalty's Laplacian."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpunmf._backends.memory import is_sparse, to_host
+from gpunmf._backends.protocol import Array, Backend, HostArray
+from gpunmf._operands.placement import require_memory
+from gpunmf._operands.ranks import Ranks
+from gpunmf._operands.resident import Dense, Sparse
+from gpunmf._operands.sharded import bounds_of, exchange_columns
+from gpunmf.solvers._problems import Laplacian
+
+SCALING_NEIGHBOUR = 7
+"""A point's own length scale is its distance to this neighbour (Zelnik-Manor and Perona 2004)."""
+PENALTY_NEIGHBOURS = 5
+
+
+def _neighbours(points: Dense | Sparse, count: int) -> tuple[HostArray, HostArray]:
+    n, count = points.shape[0], min(count, points.shape[0] - 1)
+    if count == 0:
+        return np.zeros((n, 0)), np.zeros((n, 0), int)
+    return points.ops.neighbours(points.csr if isinstance(points, Sparse) else points.array, count)
+
+
+def _length_scales(distances: HostArray) -> HostArray:
+    """Duplicate points would have a scale of 0, so they take the others' median."""
+    scales = distances[:, :SCALING_NEIGHBOUR].max(axis=1, initial=0).astype(float)
+    return np.where(scales > 0, scales, np.median(scales[scales > 0]) if scales.any() else 1.0)
+
+
+def _symmetric_graph(indices: HostArray, weights: HostArray) -> Any:
+    n, count = indices.shape
+    graph = sp.csr_array(
+        (weights.ravel(), indices.ravel().astype(np.int32), count * np.arange(n + 1)), shape=(n, n)
+    )
+    graph.sort_indices()
+    return sp.csr_array(graph.maximum(graph.T))
+
+
+def _inverse_roots(degrees: HostArray) -> HostArray:
+    return np.divide(1, np.sqrt(degrees), out=np.zeros(len(degrees)), where=degrees > 0)  # type: ignore[no-any-return]
+
+
+def normalised(A: Any, ranks: Ranks, regularise: bool) -> Any:
+    """D^-½ A D^-½ for this rank's rows of a host matrix.
+
+    `regularise` adds the mean degree to every degree, which stops the factors from spending
+    themselves on a network's small dangling parts (Qin and Rohe 2013).
+    """
+    top = max(ranks.gather(float(A.max()) if A.shape[0] else 0.0)) or 1.0
+    if sp.issparse(A):
+        A = sp.csr_array(A)
+        A = sp.csr_array((A.data / A.dtype.type(top), A.indices, A.indptr), shape=A.shape)
+    else:
+        A = A / A.dtype.type(top)
+    parts = ranks.gather(A.sum(axis=1, dtype=float))
+    degrees, first = np.concatenate(parts), sum(len(part) for part in parts[: ranks.rank])
+    scale = _inverse_roots(degrees + regularise * degrees.mean()).astype(A.dtype)
+    mine = scale[first : first + A.shape[0]]
+    if sp.issparse(A):
+        A.data *= np.repeat(mine, np.diff(A.indptr)) * scale[A.indices]
+        return A
+    for i in range(0, len(A), 256):  # the two scales first, so that the result is symmetric
+        A[i : i + 256] *= mine[i : i + 256, None] * scale
+    return A
+
+
+def neighbour_affinity(points: Dense | Sparse, count: int | None) -> Any:
+    """The sparse self-tuning graph of Kuang, Ding and Park (2012), on the host."""
+    count = count or int(math.log2(points.shape[0])) + 1
+    distances, indices = _neighbours(points, max(count, SCALING_NEIGHBOUR))
+    scales, distances, indices = _length_scales(distances), distances[:, :count], indices[:, :count]
+    weights = np.exp(-(distances / scales[:, None]) * (distances / scales[indices]))
+    return normalised(
+        _symmetric_graph(indices, weights.astype(points.dtype)), Ranks(), regularise=False
+    )
+
+
+def rbf_affinity(points: Dense | Sparse) -> Array:
+    """The same weights for all pairs, as a dense matrix on the backend."""
+    ops, xp, n = points.ops, points.ops.xp, points.shape[0]
+    require_memory(
+        ops, n * n * points.dtype.itemsize, "affinity='rbf'", "affinity='nearest_neighbors'"
+    )
+    inverse = ops.asarray(
+        1 / _length_scales(_neighbours(points, SCALING_NEIGHBOUR)[0]), points.dtype
+    )
+    if isinstance(points, Dense):
+        points = Dense(ops, points.array - xp.mean(points.array, axis=0))
+    norms, index = points.row_squares(), xp.arange(n)
+    M = xp.empty((n, n), dtype=norms.dtype)
+    for a, b in ops.row_ranges(n, max(points.shape) // 4):
+        inner = points.times(points.dense_rows(a, b).T[None, ...])[0, ...].T
+        squares = xp.maximum(norms[a:b, None] + norms - 2 * inner, 0.0)
+        weights = xp.exp(-squares * (inverse[a:b, None] * inverse))
+        M[a:b, :] = xp.where(index[a:b, None] == index, 0.0, weights)
+    scale = ops.asarray(
+        _inverse_roots(ops.to_host(xp.sum(M, axis=1, dtype=xp.float64))), points.dtype
+    )
+    for a, b in ops.row_ranges(n, n):
+        M[a:b, :] *= scale[a:b, None] * scale
+    return M
+
+
+def _largest_difference(A: Any, B: Any) -> float:
+    if A.shape[0] == 0:
+        return 0.0
+    if is_sparse(A):
+        difference = (A - B).data
+        return float(abs(difference).max()) if difference.size else 0.0
+    rows, columns = range(0, A.shape[0], 512), range(0, A.shape[1], 512)
+    tiles = [(slice(i, i + 512), slice(j, j + 512)) for i in rows for j in columns]
+    return max(float(abs(A[tile] - B[tile]).max()) for tile in tiles)
+
+
+def symmetrised(M: Any, magnitude: float, name: str, ranks: Ranks) -> Any:
+    """M itself if it is symmetric to rounding, and otherwise (M + Mᵀ)/2 with a warning."""
+    flipped = M.T
+    if ranks.size > 1:
+        M = to_host(M)
+        flipped = exchange_columns(ranks, M, bounds_of(ranks, M.shape[0]))
+        flipped = (
+            sp.csr_array(flipped)
+            if sp.issparse(M)
+            else flipped.toarray()
+            if sp.issparse(flipped)
+            else flipped
+        )
+    difference = max(ranks.gather(_largest_difference(M, flipped)))
+    if difference <= 4 * np.finfo(M.dtype).eps * magnitude:
+        return M
+    if difference > 100 * np.finfo(np.float32).eps * magnitude:
+        message = f"{name} is not symmetric (entries differ by up to {difference:.3g}); using ({name} + {name}.T) / 2."
+        warnings.warn(message, UserWarning, stacklevel=4)
+    return (M * 0.5 + flipped * 0.5).astype(M.dtype, copy=False)
+
+
+def penalty_graph(points: Dense | Sparse) -> Any:
+    """Weight 1 between a point and each of its nearest neighbours (Cai, He, Han and Huang 2011)."""
+    indices = _neighbours(points, PENALTY_NEIGHBOURS)[1]
+    return _symmetric_graph(indices, np.ones(indices.shape))
+
+
+def laplacian(ops: Backend, graph: Any, weight: float, dtype: Any) -> Laplacian:
+    """weight · (D − S), kept sparse. No eigenvalue exceeds twice the largest degree."""
+    S = sp.csr_array(to_host(graph), dtype=float)
+    L = sp.csr_array(weight * (sp.diags_array(S.sum(axis=1)) - S), dtype=dtype)
+    L.sum_duplicates()
+    return Laplacian(ops.as_csr(L), 2 * float(L.diagonal().max()))

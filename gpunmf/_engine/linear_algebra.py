@@ -1,0 +1,112 @@
+"""Leading singular vectors and eigenvectors from products alone, so that any operand serves.
+
+Tall matrices stay on the backend; only k × k ones come to the host.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from gpunmf._backends.protocol import Array, Backend, HostArray
+from gpunmf._operands.base import Operand
+from gpunmf._operands.similarity import Similarity
+
+SVD_ROUNDS = 4
+EIGEN_ROUNDS, EIGEN_DEGREE, EIGEN_TOL = 8, 10, 1e-2
+LANCZOS_STEPS = 10
+
+
+def rotated(ops: Backend, F: Array, by: HostArray) -> Array:
+    """F @ by, for one restart."""
+    return ops.dense_product(F[0, ...], ops.xp.astype(ops.asarray(by[None]), F.dtype))
+
+
+def orthonormal(ops: Backend, F: Array, gram: HostArray, eps: float) -> Array:
+    """Cholesky QR. The shift lets dependent columns through, shrunk, instead of failing."""
+    lengths = np.sqrt(np.diag(gram))
+    lengths[lengths == 0] = 1
+    values = gram / lengths / lengths[:, None] + 4 * len(gram) * eps * np.eye(len(gram))
+    return rotated(ops, F, np.linalg.inv(np.linalg.cholesky(values).T) / lengths[:, None])
+
+
+def leading_singular(
+    X: Operand, k: int, rng: np.random.Generator
+) -> tuple[Array, HostArray, Array]:
+    """U, σ and V by randomised subspace iteration (Halko, Martinsson and Tropp 2011)."""
+    ops, eps = X.ops, float(np.finfo(X.dtype).eps)
+    width = min(16 * math.ceil((k + 8) / 16), *X.shape)  # whole vectors cost no more
+    V = ops.asarray(rng.random((1, X.shape[1], width), np.float32) - 0.5, X.dtype)
+    for done in range(SVD_ROUNDS + 1):
+        U = X.times(V)
+        U = orthonormal(ops, U, X.read(X.reduce(ops.gram(U)))[0], eps)
+        V = X.transposed_times(U) / X.summary.most
+        gram = X.read(ops.gram(V))[0]
+        if done < SVD_ROUNDS:
+            V = orthonormal(ops, V, gram, eps)
+    squares, vectors = (part[..., ::-1][..., :k] for part in np.linalg.eigh(gram))
+    sigma = np.sqrt(np.where(squares > (1000 * eps) ** 1.75 * squares[0], squares, 0.0))
+    inverse = np.divide(1, sigma, out=np.zeros(k), where=sigma > 0)
+    return rotated(ops, U, vectors), sigma * X.summary.most, rotated(ops, V, vectors * inverse)
+
+
+def _spectrum(
+    M: Similarity, rng: np.random.Generator, read: Callable[[Array], Any]
+) -> tuple[float, float]:
+    """An estimate, a little low, of the least eigenvalue, and the largest magnitude: Lanczos."""
+    ops, diagonal, off = M.ops, [], [0.0]
+    start = rng.standard_normal((1, M.size, 1))
+    v, before = ops.asarray(start / np.linalg.norm(start), M.dtype), 0.0
+    for _ in range(min(LANCZOS_STEPS, M.size)):
+        w = M.times(v) - off[-1] * before
+        diagonal.append(float(read(ops.dot(w, v))))
+        w -= diagonal[-1] * v
+        off.append(math.sqrt(read(ops.dot(w, w))))
+        if off[-1] <= 1e-4 * max(map(abs, diagonal + off)):
+            break
+        v, before = w / off[-1], v
+    values = scipy.linalg.eigvalsh_tridiagonal(np.array(diagonal), np.array(off[1:-1]))
+    size = float(abs(values).max())
+    return (
+        0.0 if M.semidefinite else float(values[0]) - 0.05 * (abs(values[0]) + 0.02 * size)
+    ), size
+
+
+def leading_eigen(M: Similarity, k: int, rng: np.random.Generator) -> tuple[HostArray, Array]:
+    """The largest eigenpairs, by subspace iteration with a Chebyshev filter (Zhou and Saad 2007).
+
+    A block method finds the repeated eigenvalues of a disconnected graph, on which Lanczos
+    stalls, and the work is bounded: the result is only a start.
+    """
+    ops, eps = M.ops, float(np.finfo(M.dtype).eps)
+
+    def read(array: Array) -> Any:
+        return M.ranks.first(ops.to_host(array))[0]
+
+    least, size = _spectrum(M, rng, read)
+    width = min(M.size, 8 * math.ceil((k + 4) / 8))
+    V = ops.asarray(rng.random((1, M.size, width), np.float32) - 0.5, M.dtype)
+    earlier = np.full(k, -np.inf)
+    for done in range(EIGEN_ROUNDS + 1):
+        for _ in range(1 + (done > 0)):
+            V = orthonormal(ops, V, read(ops.gram(V)), eps)
+        product = M.times(V)
+        values, vectors = (part[..., ::-1] for part in np.linalg.eigh(read(ops.gram(V, product))))
+        top, radius = max(size, values[0]), (values[-1] - least) / 2
+        settled = (values[:k] - earlier).max() <= EIGEN_TOL * 0.1 * abs(values[k - 1])
+        if done == EIGEN_ROUNDS or width == M.size or settled or radius <= eps * top:
+            break
+        # Damp [least, values[-1]], at a degree that leaves the weaker vectors above rounding.
+        centre, earlier = least + radius, values[:k]
+        growth = math.acosh(max(1.0001, (top - centre) / radius))
+        before = rotated(ops, V, vectors)
+        V = (rotated(ops, product, vectors) - float(centre) * before) / float(radius)
+        for _ in range(min(EIGEN_DEGREE, int(-0.45 * math.log(eps) / growth)) - 1):
+            following = M.times(V)
+            following -= float(centre) * V
+            following *= float(2 / radius)
+            following -= before
+            V, before = following, V
+    return values[:k], rotated(ops, V, vectors[:, :k])

@@ -1,0 +1,92 @@
+"""Starts for NMF. Every random number is drawn on the host, and whole, so that a seed means the
+same start on any device and under any division of the rows."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpunmf._backends.protocol import Array, HostArray
+from gpunmf._engine.linear_algebra import leading_singular
+from gpunmf._operands.base import Operand
+from gpunmf.solvers._base import State
+
+
+def restart_seeds(seed: int, count: int) -> list[int]:
+    """The seed itself and then others derived from it, which no nearby seed shares."""
+    return [seed, *np.random.SeedSequence(seed).generate_state(count - 1).tolist()]
+
+
+def _normal_pair(X: Operand, k: int, seed: int, scale: float) -> tuple[HostArray, HostArray]:
+    """scale |N(0, 1)| for this rank's rows of W and for H, in scikit-learn's order of drawing."""
+    rng = np.random.RandomState(seed)
+    H = (scale * abs(rng.standard_normal((k, X.shape[1])))).T.astype(X.dtype, order="C")
+    W, step = np.empty((X.local_rows, k), X.dtype), max(1, (1 << 18) // k)
+    for low in range(0, X.row_offset, step):
+        rng.standard_normal((min(step, X.row_offset - low), k))
+    for low in range(0, len(W), step):
+        W[low : low + step] = scale * abs(rng.standard_normal(W[low : low + step].shape))
+    return W, H
+
+
+def _random(X: Operand, k: int, seed: int) -> list[Array]:
+    return [X.ops.asarray(F[None]) for F in _normal_pair(X, k, seed, math.sqrt(X.mean / k))]
+
+
+def _nndsvd(X: Operand, k: int, seed: int, variant: str) -> list[Array]:
+    """Boutsidis and Gallopoulos (2008): of each singular pair keep the heavier sign.
+
+    Zeros are filled at mean(X) / √max(X). That is scikit-learn's mean(X) when max(X) is 1,
+    and unlike it scales as the factors do.
+    """
+    ops, xp = X.ops, X.ops.xp
+    U, sigma, V = leading_singular(X, k, np.random.default_rng(seed))
+    sigma = sigma * X.shape[0] * X.shape[1] / max(1, X.observed)
+
+    def lengths(F: Array) -> Array:
+        parts = (xp.maximum(F, 0.0), xp.minimum(F, 0.0))
+        return xp.concat([xp.linalg.diagonal(ops.gram(part)) for part in parts])
+
+    u, v = np.sqrt(X.read(X.reduce(lengths(U)))), np.sqrt(X.read(lengths(V)))
+    side = (u[1] * v[1] > u[0] * v[0]).astype(int)
+    u, v = u[side, np.arange(k)], v[side, np.arange(k)]
+    weight = (1 - 2 * side) * np.sqrt(sigma * u * v)
+    root, dead = math.sqrt(X.summary.most), weight == 0
+    level = {"nndsvd": 0.0, "nndsvda": X.mean / root, "nndsvdar": X.mean / root / 100}[variant]
+    drawn = _normal_pair(X, k, seed, 1.0) if variant == "nndsvdar" or dead.any() else (None, None)
+    factors = []
+    for F, length, noise in zip((U, V), (u, v), drawn, strict=True):
+        F = F * ops.asarray(weight / np.where(dead, 1.0, length), X.dtype)
+        fill: Any = level
+        if noise is not None:  # components beyond X's rank would otherwise be equal, or zero
+            usual = level * noise if variant == "nndsvdar" else level
+            fill = ops.asarray(np.where(dead, X.mean / root / 100 * noise, usual), X.dtype)
+        factors.append(xp.where(F < 1e-6 * root, fill, F))
+    return factors
+
+
+def default_init(X: Operand, k: int) -> str:
+    return "nndsvda" if k <= min(X.shape) else "random"
+
+
+def batched(xp: Any, names: str, one: Callable[[int], list[Array]]) -> Callable[[range], State]:
+    """The starts of a range of restarts, from a function that makes one."""
+
+    def starts(chosen: range) -> State:
+        made = zip(*(one(restart) for restart in chosen), strict=True)
+        return {n: xp.concat(F) if len(F) > 1 else F[0] for n, F in zip(names, made, strict=True)}
+
+    return starts
+
+
+def nmf_starts(X: Operand, k: int, init: str | None, seeds: list[int]) -> Callable[[range], State]:
+    """With no `init`, the first restart has the default start and the others random ones."""
+
+    def one(restart: int) -> list[Array]:
+        name = init or (default_init(X, k) if restart == 0 else "random")
+        if name == "random" or X.mean == 0:
+            return _random(X, k, seeds[restart])
+        return _nndsvd(X, k, seeds[restart], name)
+
+    return batched(X.ops.xp, "WH", one)
