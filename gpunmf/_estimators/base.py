@@ -1,0 +1,148 @@
+"""What all estimators share: constraints, solver names, fitted records and saving."""
+
+import contextlib
+import dataclasses
+import functools
+import numbers
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar, cast
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils._param_validation import Interval, StrOptions, validate_parameter_constraints
+from sklearn.utils.validation import check_is_fitted
+
+from gpunmf import _archive, solvers
+from gpunmf._engine.loop import Run
+from gpunmf.solvers._base import Solver
+
+SOLVERS: dict[str, type[Solver]] = {
+    kind._name: kind for kind in map(vars(solvers).get, solvers.__all__)
+}  # type: ignore[union-attr, misc]
+NMF_SOLVERS = {name: kind for name, kind in SOLVERS.items() if "W" in kind._factors}
+SYMMETRIC_SOLVERS = {name: kind for name, kind in SOLVERS.items() if "E" in kind._factors}
+
+COUNT = Interval(numbers.Integral, 1, None, closed="left")
+NONNEGATIVE = Interval(numbers.Real, 0, None, closed="left")
+COMMON: dict[str, list[Any]] = {"random_state": ["random_state"], "device": [str, None]}
+ITERATIVE = COMMON | {"tol": [NONNEGATIVE], "max_iter": [COUNT], "verbose": ["verbose"]}
+RESUMABLE = ITERATIVE | {
+    "n_init": [COUNT],
+    "callback": [callable, None],
+    "checkpoint": [str, os.PathLike, None],
+    "checkpoint_interval": [NONNEGATIVE],
+}
+
+LONGEST_HISTORY = 1000
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def solver_constraint(choices: dict[str, type[Solver]]) -> list[Any]:
+    return [StrOptions({"auto", *choices}), *choices.values()]
+
+
+def power(unit: float, exponent: float) -> float:
+    """unit ** exponent, or infinity where Python would raise."""
+    with contextlib.suppress(OverflowError):
+        return float(unit**exponent)
+    return float("inf")
+
+
+def all_or_nothing(method: Method) -> Method:
+    """A fit that fails leaves the estimator as it was."""
+
+    @functools.wraps(method)
+    def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
+        before = dict(vars(self))
+        try:
+            return method(self, *args, **kwargs)
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+
+    return cast(Method, guarded)
+
+
+def warn_if_exhausted(runs: list[Run], max_iter: int, tol: float) -> None:
+    if tol > 0 and (count := sum(run.outcome == "exhausted" for run in runs)):
+        which = f" in {count} of {len(runs)} restarts" if len(runs) > 1 else ""
+        message = f"Maximum number of iterations {max_iter} reached{which}. Raise max_iter, or tol, to converge."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+def _portable(value: Any) -> Any:
+    """A parameter as something that the archive can hold."""
+    if isinstance(value, Solver):
+        return {"solver": value._name, "options": dataclasses.asdict(value)}
+    if isinstance(value, np.random.RandomState):
+        return {"random_state": value.get_state()}
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+class Estimator(BaseEstimator):  # type: ignore[misc]
+    _saved_state: ClassVar[tuple[str, ...]] = ()
+    """Private attributes that a model file must hold too."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _record(self, run: Run, objective_unit: float) -> None:
+        self.n_iter_, self.converged_ = run.iterations[-1], run.outcome == "converged"
+        self.history_ = {
+            "iteration": np.array(run.iterations),
+            "objective": np.array([value and value * objective_unit for value in run.objectives]),
+            "seconds": np.array(run.seconds),
+        }
+
+    def _extend(self, objective: float, seconds: float) -> None:
+        """Record one more step of a stream, thinning the history so that it stays bounded."""
+        past = getattr(
+            self, "history_", {"iteration": np.empty(0, int), "objective": [], "seconds": []}
+        )
+        self.n_iter_, self.converged_ = getattr(self, "n_iter_", 0) + 1, False
+        step = {
+            "iteration": self.n_iter_,
+            "objective": objective,
+            "seconds": seconds + sum(past["seconds"][-1:]),
+        }
+        stride = 2 if len(past["iteration"]) >= LONGEST_HISTORY else 1
+        self.history_ = {
+            name: np.append(past[name][::stride], value) for name, value in step.items()
+        }
+
+    def _validate_params(self) -> None:
+        parameters = {name: getattr(self, name) for name in self._parameter_constraints}
+        validate_parameter_constraints(self._parameter_constraints, parameters, self._name)
+
+    @property
+    def _name(self) -> str:
+        """For messages. A function that borrows an estimator's parameters sets `_public_name`."""
+        return str(getattr(self, "_public_name", type(self).__name__))
+
+    def save(self, path: _archive.PathLike) -> None:
+        """Write the fitted model to an `.npz` file that `gpunmf.load` opens on any machine.
+
+        The file is replaced only once the new one is whole. `callback` and `device` are not saved.
+        """
+        check_is_fitted(self)
+        kind = next(c for c in type(self).__mro__ if c.__module__.startswith("gpunmf."))
+        names = [name for name in kind._get_param_names() if name not in ("callback", "device")]  # type: ignore[attr-defined]
+        fitted = {
+            name: value
+            for name, value in vars(self).items()
+            if name.endswith("_") or name in self._saved_state
+        }
+        content = {
+            "estimator": kind.__name__,
+            "parameters": {name: _portable(getattr(self, name)) for name in names},
+            "attributes": fitted,
+            "output": getattr(self, "_sklearn_output_config", None),
+        }
+        _archive.write(path, "model", content)

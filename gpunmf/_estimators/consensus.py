@@ -1,0 +1,192 @@
+"""`ConsensusNMF`, and the many restarts that it and rank selection share."""
+
+import numbers
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils._param_validation import Interval
+
+from gpunmf._backends.protocol import HostArray
+from gpunmf._engine import consensus
+from gpunmf._engine.factorization import Result, factors_of, finish, run_restarts, solve_W
+from gpunmf._engine.loop import Controls, Run
+from gpunmf._engine.starts import nmf_starts, restart_seeds
+from gpunmf._estimators.base import (
+    COUNT,
+    ITERATIVE,
+    NMF_SOLVERS,
+    all_or_nothing,
+    solver_constraint,
+    warn_if_exhausted,
+)
+from gpunmf._estimators.factor_model import FACTOR_MODEL, FactorModel, Job
+from gpunmf._estimators.session import Session, open_session
+from gpunmf._estimators.solver_choice import choose_solver
+from gpunmf._operands.ranks import Ranks
+from gpunmf.solvers._base import Solver
+
+
+@dataclass
+class Restarts:
+    """All restarts' records, components (restarts, k, features) and samples' largest components."""
+
+    runs: list[Run]
+    components: HostArray
+    labels: HostArray
+
+
+def my_share(ranks: Ranks, count: int) -> range:
+    return range(count * ranks.rank // ranks.size, count * (ranks.rank + 1) // ranks.size)
+
+
+def many_restarts(
+    job: Job, solver: Solver, k: int, seeds: list[int], controls: Controls, ranks: Ranks
+) -> Restarts:
+    """Random restarts, divided between the ranks and then shared with all."""
+    p, ops = replace(job.problem, seed=seeds[0]), job.session.ops
+    mine, found = [seeds[i] for i in my_share(ranks, len(seeds))], []
+    starts = nmf_starts(p.X, k, "random", mine)
+    for run in (
+        run_restarts(p, solver, k, starts, len(mine), controls, keep_all=True) if mine else []
+    ):
+        W, H = factors_of(p, solver, run)
+        # The paper's labels depend on each component's arbitrary scale, so fix that first.
+        labels = ops.xp.argmax(W * ops.xp.sum(H, axis=1, keepdims=True), axis=2)
+        found.append((replace(run, factors=None), ops.to_host(H)[0].T, ops.to_host(labels)[0]))
+    runs, components, labels = zip(
+        *(item for part in ranks.gather(found) for item in part), strict=True
+    )
+    return Restarts(list(runs), np.array(components), np.array(labels))
+
+
+class ConsensusNMF(FactorModel):
+    """NMF's components made stable by merging many restarts (Kotliar et al. 2019).
+
+    The restarts' components are scaled to unit length and pooled. Outliers are dropped, the
+    rest are clustered, each cluster gives its median, and W is fitted to those.
+
+    Parameters
+    ----------
+    n_components : int, default=2
+    n_init : int, default=50
+        Random restarts; at least 2.
+    density_threshold : float, default=0.5
+        A component is an outlier if its mean distance to its nearest ``0.3 * n_init``
+        neighbours is above this. 2 keeps all.
+    solver, beta_loss, tol, max_iter, alpha_W, alpha_H, l1_ratio, random_state, verbose, device
+        As for `NMF`; `max_iter` defaults to 500.
+
+    Attributes
+    ----------
+    components_ : array of shape (n_components, n_features)
+        The most stable first. Each has the median length of the components that it merges.
+    stability_ : array of shape (n_components,)
+        The mean silhouette of each cluster: 1 if every restart found the same component.
+    n_components_, n_features_in_, feature_names_in_, reconstruction_err_
+        As for `NMF`.
+    n_iter_, history_
+        Of the restart with the least objective.
+    converged_ : bool
+        Whether every restart converged.
+    """
+
+    _parameter_constraints = (
+        {name: rule for name, rule in FACTOR_MODEL.items() if name != "init"}
+        | ITERATIVE
+        | {
+            "n_components": [COUNT],
+            "n_init": [Interval(numbers.Integral, 2, None, closed="left")],
+            "density_threshold": [Interval(numbers.Real, 0, None, closed="left")],
+            "solver": solver_constraint(NMF_SOLVERS),
+        }
+    )
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        n_init: int = 50,
+        density_threshold: float = 0.5,
+        solver: str | Solver = "auto",
+        beta_loss: str | float = "frobenius",
+        tol: float = 1e-4,
+        max_iter: int = 500,
+        alpha_W: float = 0.0,
+        alpha_H: float | str = "same",
+        l1_ratio: float = 0.0,
+        random_state: Any = None,
+        verbose: int = 0,
+        device: str | None = None,
+    ) -> None:
+        self.n_components, self.n_init, self.density_threshold = (
+            n_components,
+            n_init,
+            density_threshold,
+        )
+        self.solver, self.beta_loss, self.tol, self.max_iter = solver, beta_loss, tol, max_iter
+        self.alpha_W, self.alpha_H, self.l1_ratio = alpha_W, alpha_H, l1_ratio
+        self.random_state, self.verbose, self.device = random_state, verbose, device
+
+    def fit(self, X: Any, y: Any = None, *, comm: Any = None) -> "ConsensusNMF":
+        """Learn the components; see `fit_transform`."""
+        self._fit(X, comm)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, *, comm: Any = None) -> Any:
+        """Learn the components and return W.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+        y : ignored
+        comm : mpi4py.MPI.Comm, optional
+            Divide the restarts between its ranks. Each passes all of X and gets the same result.
+        """
+        return self._fit(X, comm)
+
+    def transform(self, X: Any) -> Any:
+        """The best W for X with the components fixed."""
+        return self._transform(X, None, max(self.max_iter, 200), self.tol or 1e-4)
+
+    def _shared_job(self, session: Session, masked: bool = False) -> tuple[Job, Solver]:
+        """Each rank works alone on its own copy of X, which must be the same."""
+        with session.ranks.agreeing():
+            solver = choose_solver(self.solver, self._beta, masked)
+            alone = replace(session, ranks=Ranks())
+            job = self._job(alone, may_stream="stream" in solver._supports and not masked)
+        if session.ranks.size > 1:
+            session.ranks.require_same({"The hash of X": job.problem.X.digest()[:12]})
+        return job, solver
+
+    def _refit(self, job: Job, components: HostArray) -> Result:
+        H = job.session.ops.asarray(np.ascontiguousarray(components.T)[None], job.problem.X.dtype)
+        problem = replace(job.problem, update_H=False)
+        return finish(
+            problem, None, solve_W(problem, H, Controls(max(self.max_iter, 200), self.tol or 1e-4))
+        )
+
+    @all_or_nothing
+    def _fit(self, X: Any, comm: Any) -> Any:
+        with open_session(self, X, reset=True, comm=comm) as session:
+            (job, solver), ranks, seed = self._shared_job(session), session.ranks, session.seed()
+            with session.controls(
+                len(my_share(ranks, self.n_init)), job.objective_unit
+            ) as controls:
+                found = many_restarts(
+                    job,
+                    solver,
+                    self.n_components,
+                    restart_seeds(seed, self.n_init),
+                    controls,
+                    ranks,
+                )
+            with ranks.agreeing():
+                merged = consensus.merge(found.components, self.density_threshold, seed)
+            result = self._refit(job, merged.components)
+            result.run = min(found.runs, key=lambda run: run.objectives[-1])
+            W = self._adopt(job, result)
+            self.stability_ = session.export(session.ops.asarray(merged.stability))
+            self.converged_ = all(run.outcome == "converged" for run in found.runs)
+        warn_if_exhausted(found.runs, self.max_iter, self.tol)
+        return W

@@ -1,0 +1,195 @@
+"""`MiniBatchNMF`."""
+
+import math
+import numbers
+import time
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from sklearn.utils._param_validation import Interval
+
+from gpunmf._engine.factorization import finish, run_restarts
+from gpunmf._engine.loop import Controls
+from gpunmf._engine.starts import nmf_starts
+from gpunmf._estimators.base import COUNT, ITERATIVE, all_or_nothing, warn_if_exhausted
+from gpunmf._estimators.factor_model import FACTOR_MODEL, FactorModel, Job
+from gpunmf._estimators.session import open_session
+from gpunmf.solvers._base import State
+from gpunmf.solvers._minibatch import MiniBatch, flat_start
+
+_SUMS = ("A", "B", "weight")
+
+
+class MiniBatchNMF(FactorModel):
+    """NMF that updates the components after each batch of rows, with scikit-learn's interface.
+
+    Parameters
+    ----------
+    n_components, init, beta_loss, alpha_W, alpha_H, l1_ratio, random_state, verbose, device
+        As for `NMF`.
+    batch_size : int, default=1024
+    tol : float, default=1e-4
+        Stop after the pass in which a step changes H by less than this fraction. 0 turns it off.
+    max_no_improvement : int or None, default=10
+        Stop after the pass in which so many steps in a row fail to lower the smoothed cost.
+    max_iter : int, default=200
+        Most passes over X.
+    forget_factor : float, default=0.7
+        The weight that past batches keep after one pass.
+    fresh_restarts : bool, default=False
+        Solve for each batch's W anew, instead of going on from the last pass.
+    fresh_restarts_max_iter : int, default=30
+        Iterations of that solve, and of `partial_fit`'s.
+    transform_max_iter : int, optional
+        Most iterations of `transform`; by default `max_iter`.
+
+    Attributes
+    ----------
+    components_, n_components_, n_features_in_, feature_names_in_, n_iter_, converged_
+        As for `NMF`.
+    n_steps_ : int
+        Batches processed.
+    reconstruction_err_ : float
+        As for `NMF`; after `partial_fit`, of the last batch.
+    history_ : dict of arrays
+        As for `NMF`. Each objective but the last is summed over the batches as they are fitted.
+    """
+
+    _saved_state = ("_sums",)
+    _parameter_constraints = (
+        FACTOR_MODEL
+        | ITERATIVE
+        | {
+            "batch_size": [COUNT],
+            "max_no_improvement": [COUNT, None],
+            "forget_factor": [Interval(numbers.Real, 0, 1, closed="both")],
+            "fresh_restarts": ["boolean"],
+            "fresh_restarts_max_iter": [COUNT],
+            "transform_max_iter": [COUNT, None],
+        }
+    )
+
+    def __init__(
+        self,
+        n_components: int | str | None = "auto",
+        *,
+        init: str | None = None,
+        batch_size: int = 1024,
+        beta_loss: str | float = "frobenius",
+        tol: float = 1e-4,
+        max_no_improvement: int | None = 10,
+        max_iter: int = 200,
+        alpha_W: float = 0.0,
+        alpha_H: float | str = "same",
+        l1_ratio: float = 0.0,
+        forget_factor: float = 0.7,
+        fresh_restarts: bool = False,
+        fresh_restarts_max_iter: int = 30,
+        transform_max_iter: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+        device: str | None = None,
+    ) -> None:
+        self.n_components, self.init, self.batch_size, self.beta_loss = (
+            n_components,
+            init,
+            batch_size,
+            beta_loss,
+        )
+        self.tol, self.max_no_improvement, self.max_iter = tol, max_no_improvement, max_iter
+        self.alpha_W, self.alpha_H, self.l1_ratio = alpha_W, alpha_H, l1_ratio
+        self.forget_factor, self.fresh_restarts = forget_factor, fresh_restarts
+        self.fresh_restarts_max_iter, self.transform_max_iter = (
+            fresh_restarts_max_iter,
+            transform_max_iter,
+        )
+        self.random_state, self.verbose, self.device = random_state, verbose, device
+
+    def fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> "MiniBatchNMF":
+        """Learn the components; W and H are the start for ``init="custom"``."""
+        self._fit(X, W, H)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Any:
+        """Learn the components and return the best W for them."""
+        return self._fit(X, W, H)
+
+    def transform(self, X: Any) -> Any:
+        """The best W for X with the components fixed."""
+        return self._transform(X, None, self.transform_max_iter or self.max_iter, self.tol)
+
+    def _first_factors(self, job: Job, W: Any, H: Any) -> tuple[int, Any]:
+        k, custom = self._rank_and_start(job, W, H)
+        if self.init == "nndsvd" and self._beta != 2:
+            warnings.warn(
+                "Multiplicative updates barely move the zeros of init='nndsvd'. Use 'nndsvda'.",
+                stacklevel=4,
+            )
+        return k, (lambda _: custom) if custom else nmf_starts(
+            job.problem.X, k, self.init, [job.session.seed()]
+        )
+
+    def _keep_sums(self, job: Job, state: State, rho: float) -> None:
+        sums = {name: job.session.ops.to_host(state[name]) for name in _SUMS}
+        self._sums = sums | {"unit": job.unit_W * job.unit_H, "rho": rho, "beta": self._beta}
+
+    @all_or_nothing
+    def _fit(self, X: Any, W: Any, H: Any) -> Any:
+        with open_session(self, X, reset=True) as session:
+            job = self._job(session)
+            n, fresh = (
+                job.problem.X.shape[0],
+                self.fresh_restarts_max_iter if self.fresh_restarts else None,
+            )
+            rho = float(self.forget_factor ** (min(self.batch_size, n) / n))
+            solver = MiniBatch(self.batch_size, rho, fresh, self.tol, self.max_no_improvement)
+            k, starts = self._first_factors(job, W, H)
+            with session.controls(1, job.objective_unit) as controls:
+                (run,) = run_restarts(job.problem, solver, k, starts, 1, replace(controls, tol=0.0))
+            assert run.factors is not None
+            self._keep_sums(job, run.factors, rho)
+            last = Controls(self.transform_max_iter or self.max_iter, self.tol or 1e-4)
+            W = self._adopt(job, finish(job.problem, solver, run, last))
+            self.n_steps_ = self.n_iter_ * math.ceil(n / self.batch_size)
+        warn_if_exhausted([run], self.max_iter, self.tol)
+        return W
+
+    @all_or_nothing
+    def partial_fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> "MiniBatchNMF":
+        """Update the components from one batch of rows, so that X need never be held whole.
+
+        W and H are the start for ``init="custom"``, and are read only by the first call.
+        """
+        sums = getattr(self, "_sums", None)
+        with open_session(self, X, reset=sums is None) as session:
+            if sums is not None and sums["beta"] != self._beta:
+                raise ValueError(
+                    "beta_loss has changed since the last batch. Call fit, or use a new model."
+                )
+            job = self._job(session, unit=sums and sums["unit"])
+            p, n = job.problem, job.problem.X.shape[0]
+            rho = (
+                sums["rho"] if sums else float(self.forget_factor ** (min(self.batch_size, n) / n))
+            )
+            solver = MiniBatch(n, rho, self.fresh_restarts_max_iter, 0.0, None)
+            if sums is None:
+                k, starts = self._first_factors(job, W, H)
+            else:
+                H = job.factor(self.components_.T, job.unit_H)
+                kept = {"A": session.ops.asarray(sums["A"], None if p.beta == 2 else p.X.dtype)}
+                kept |= {"B": session.ops.asarray(sums["B"], p.X.dtype), "weight": sums["weight"]}
+                k, starts = H.shape[2], lambda _: {"W": flat_start(p, n, H), "H": H, **kept}
+            (run,) = run_restarts(p, solver, k, starts, 1, Controls(1, 0.0))
+            assert run.factors is not None
+            self._keep_sums(job, run.factors, rho)
+            self.components_, self.n_components_ = (
+                session.export(run.factors["H"][0, ...].T, job.unit_H),
+                k,
+            )
+            self.reconstruction_err_ = job.error(finish(p, solver, run).loss)
+            self.n_steps_ = getattr(self, "n_steps_", 0) + 1
+            self._extend(
+                run.objectives[-1] * job.objective_unit, time.perf_counter() - session.began
+            )
+        return self

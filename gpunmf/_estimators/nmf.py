@@ -1,0 +1,394 @@
+"""`NMF` and `non_negative_factorization`."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from sklearn.utils._param_validation import Options
+
+from gpunmf._archive import PathLike
+from gpunmf._backends.memory import to_host
+from gpunmf._engine import graphs
+from gpunmf._engine.factorization import Result, factors_of, fastest, finish, run_restarts, solve_W
+from gpunmf._engine.starts import nmf_starts, restart_seeds
+from gpunmf._estimators.base import (
+    NMF_SOLVERS,
+    NONNEGATIVE,
+    RESUMABLE,
+    all_or_nothing,
+    solver_constraint,
+    warn_if_exhausted,
+)
+from gpunmf._estimators.factor_model import FACTOR_MODEL, FactorModel, Job, checked_factor
+from gpunmf._estimators.session import Session, open_session
+from gpunmf._estimators.solver_choice import choose_solver
+from gpunmf._operands.inputs import check_entries, clean, float_type
+from gpunmf._operands.resident import Dense, Sparse
+from gpunmf.solvers._base import Solver, State
+
+ESCAPE = 2.0
+"""Growth of an unpenalised factor, against its start, that is reported as an escaping scale."""
+
+
+class NMF(FactorModel):
+    """Nonnegative matrix factorization, X ≈ W @ H, with scikit-learn's interface.
+
+    It minimises the β-divergence between X and W H, plus::
+
+        alpha_W * n_features * (l1_ratio * ΣW + (1 - l1_ratio) / 2 * ‖W‖²)
+        + alpha_H * n_samples * (l1_ratio * ΣH + (1 - l1_ratio) / 2 * ‖H‖²)
+        + alpha_graph / 2 * tr(Wᵀ L W)
+
+    Parameters
+    ----------
+    n_components : int, "auto" or None, default="auto"
+        "auto" takes it from a custom start, and like None is otherwise the number of features.
+    init : {"random", "nndsvd", "nndsvda", "nndsvdar", "custom"}, optional
+        By default "nndsvda", or "random" if n_components exceeds a side of X.
+    solver : str or an object of `gpunmf.solvers`, default="auto"
+        "hals", "cd", "mu", "nenmf", "inom", "parinom", "acc-parinom" or "sanls". "auto" is the
+        fastest that supports the other parameters.
+    beta_loss : {"frobenius", "kullback-leibler", "itakura-saito"} or float, default="frobenius"
+    tol : float, default=1e-4
+        Stop when five iterations lower the objective by less than this fraction of it (or of
+        the part of X explained, if that is smaller). 0 runs `max_iter` iterations.
+    max_iter : int, default=200
+    random_state : int or RandomState, optional
+    alpha_W : float, default=0.0
+    alpha_H : float or "same", default="same"
+    l1_ratio : float, default=0.0
+    verbose : int, default=0
+        Show a progress bar on standard error.
+    shuffle : bool, default=False
+        Visit the components in a random order. It needs the "cd" solver.
+    device : {"cpu", "cuda", "cuda:N", "auto"}, optional
+        By default, where X is.
+    n_init : int, default=1
+        Restarts, run in batches; the one with the least objective is kept. With no `init`,
+        those after the first start at random.
+    callback : callable, optional
+        Called with a dict of "iteration", "objective" and "seconds" whenever the objective
+        is measured. A true result stops the fit.
+    missing_values : np.nan or 0, optional
+        Entries with this value are unknown, not data. With 0 that includes the absent
+        entries of a sparse matrix.
+    alpha_graph : float, default=0.0
+        Weight of the penalty that draws together the rows of W that a graph links.
+    checkpoint : str or path-like, optional
+        A file to which progress is saved, and from which the fit resumes if it exists.
+    checkpoint_interval : float, default=60.0
+        Seconds between checkpoints.
+
+    Attributes
+    ----------
+    components_ : array of shape (n_components, n_features)
+        H.
+    n_components_, n_features_in_, n_iter_ : int
+    feature_names_in_ : array of str
+        Only when X has column names.
+    reconstruction_err_ : float
+        ‖X − W H‖, or the root of twice the β-divergence, over the observed entries.
+    converged_ : bool
+    history_ : dict of arrays
+        "iteration", "objective" (penalties included) and "seconds" since `fit` was called.
+    """
+
+    _takes_shards = True
+    _parameter_constraints = (
+        FACTOR_MODEL
+        | RESUMABLE
+        | {
+            "solver": solver_constraint(NMF_SOLVERS),
+            "shuffle": ["boolean"],
+            "missing_values": [None, "nan", Options(numbers.Real, {0})],
+            "alpha_graph": [NONNEGATIVE],
+        }
+    )
+
+    def __init__(
+        self,
+        n_components: int | str | None = "auto",
+        *,
+        init: str | None = None,
+        solver: str | Solver = "auto",
+        beta_loss: str | float = "frobenius",
+        tol: float = 1e-4,
+        max_iter: int = 200,
+        random_state: Any = None,
+        alpha_W: float = 0.0,
+        alpha_H: float | str = "same",
+        l1_ratio: float = 0.0,
+        verbose: int = 0,
+        shuffle: bool = False,
+        device: str | None = None,
+        n_init: int = 1,
+        callback: Callable[[dict[str, Any]], Any] | None = None,
+        missing_values: float | None = None,
+        alpha_graph: float = 0.0,
+        checkpoint: PathLike | None = None,
+        checkpoint_interval: float = 60.0,
+    ) -> None:
+        self.n_components, self.init, self.solver, self.beta_loss = (
+            n_components,
+            init,
+            solver,
+            beta_loss,
+        )
+        self.tol, self.max_iter, self.random_state, self.verbose = (
+            tol,
+            max_iter,
+            random_state,
+            verbose,
+        )
+        self.alpha_W, self.alpha_H, self.l1_ratio, self.shuffle = (
+            alpha_W,
+            alpha_H,
+            l1_ratio,
+            shuffle,
+        )
+        self.device, self.n_init, self.callback = device, n_init, callback
+        self.missing_values, self.alpha_graph = missing_values, alpha_graph
+        self.checkpoint, self.checkpoint_interval = checkpoint, checkpoint_interval
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        W: Any = None,
+        H: Any = None,
+        *,
+        mask: Any = None,
+        graph: Any = None,
+    ) -> "NMF":
+        """Learn the components; see `fit_transform`."""
+        self._fit(X, W, H, mask, graph)
+        return self
+
+    def fit_transform(
+        self,
+        X: Any,
+        y: Any = None,
+        W: Any = None,
+        H: Any = None,
+        *,
+        mask: Any = None,
+        graph: Any = None,
+    ) -> Any:
+        """Learn the components and return W.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or `Sharded`, of shape (n_samples, n_features)
+        y : ignored
+        W, H : arrays, optional
+            The start, with ``init="custom"``. They are not written to.
+        mask : boolean array or sparse matrix of X's shape, optional
+            True where X is observed. The other entries have no effect.
+        graph : array or sparse matrix of shape (n_samples, n_samples), optional
+            Nonnegative weights for `alpha_graph`. By default each row of X is linked to its
+            five nearest neighbours.
+
+        Returns
+        -------
+        W : array of shape (n_samples, n_components)
+        """
+        return self._fit(X, W, H, mask, graph)
+
+    def transform(self, X: Any, *, mask: Any = None) -> Any:
+        """The best W for X with the components fixed.
+
+        That problem is convex, so the fastest solver is used whatever `solver` is. New rows
+        are in no graph, so `alpha_graph` plays no part.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or `Sharded`, of shape (n_samples, n_features)
+        mask : boolean array or sparse matrix of X's shape, optional
+
+        Returns
+        -------
+        W : array of shape (n_samples, n_components)
+        """
+        return self._transform(X, mask, max(self.max_iter, 200), self.tol or 1e-4)
+
+    def _choose(self, session: Session, mask: Any, graph: Any, fixed: bool = False) -> Solver:
+        with session.ranks.agreeing():
+            solver = choose_solver(
+                self.solver,
+                self._beta,
+                self._is_masked(mask),
+                self.alpha_graph > 0,
+                self.shuffle,
+                fixed,
+            )
+            if graph is not None and self.alpha_graph == 0:
+                raise ValueError(
+                    "A graph was given but alpha_graph is 0, so it would have no effect. Set alpha_graph."
+                )
+            if self.alpha_graph > 0 and session.ranks.size > 1:
+                raise ValueError(
+                    "alpha_graph needs X on one process. Pass X itself instead of Sharded."
+                )
+            if self.n_init > 1 and self.init in ("nndsvd", "nndsvda", "custom"):
+                raise ValueError(
+                    f"init={self.init!r} gives all {self.n_init} restarts one start. Use init='random' or None."
+                )
+        if self.init == "nndsvd" and "multiplicative" in solver._supports and not fixed:
+            message = f"The multiplicative solver {solver._name!r} cannot move the zeros of init='nndsvd'. Use 'nndsvda'."
+            warnings.warn(message, UserWarning, stacklevel=4)
+        return solver
+
+    def _with_graph(self, job: Job, graph: Any) -> Job:
+        X, ops = job.problem.X, job.session.ops
+        assert isinstance(X, Dense | Sparse)
+        if graph is None:
+            graph = graphs.penalty_graph(X)
+        else:
+            graph = to_host(clean(graph, "graph"))
+            if graph.shape != (X.shape[0], X.shape[0]):
+                raise ValueError(
+                    f"graph has shape {graph.shape}; it needs a row and a column for each of X's {X.shape[0]} rows."
+                )
+            check_entries(graph, None, "graph")
+            graph = graphs.symmetrised(
+                graph.astype(float_type(graph), copy=False), float(graph.max()), "graph", X.ranks
+            )
+        laplacian = graphs.laplacian(ops, graph, self.alpha_graph / job.unit_H**2, X.dtype)
+        return replace(job, problem=replace(job.problem, laplacian=laplacian))
+
+    @all_or_nothing
+    def _fit(self, X: Any, W: Any, H: Any, mask: Any, graph: Any) -> Any:
+        with open_session(self, X, reset=True, shards=True) as session:
+            solver = self._choose(session, mask, graph)
+            job = self._job(
+                session, mask, may_stream="stream" in solver._supports and not self.alpha_graph
+            )
+            job = self._with_graph(job, graph) if self.alpha_graph else job
+            k, custom = self._rank_and_start(job, W, H)
+            linked = job.problem.laplacian and Sparse(session.ops, job.problem.laplacian.matrix)
+            checkpoint, seed = session.checkpoint(
+                session.seed(), job.problem.X, job.unit_W, linked, *(custom or {}).values()
+            )
+            problem = replace(job.problem, seed=seed, shuffle=bool(self.shuffle))
+            starts = nmf_starts(problem.X, k, self.init, restart_seeds(seed, self.n_init))
+            with session.controls(self.n_init, job.objective_unit, checkpoint) as controls:
+                (run,) = run_restarts(
+                    problem,
+                    solver,
+                    k,
+                    (lambda _: custom) if custom else starts,
+                    self.n_init,
+                    controls,
+                )
+            # Polishing leaves a paper's own iterate, so it waits until that has converged.
+            ended = run.outcome == "converged" or (
+                solver == fastest(problem.beta) and run.outcome == "exhausted"
+            )
+            polish = self.tol > 0 and ended and not self.alpha_graph
+            result = finish(problem, solver, run, controls if polish else None)
+            escaped = self._escaped(job, result, custom)
+            W = self._adopt(job, result)
+        if escaped:
+            warnings.warn(escaped, UserWarning, stacklevel=3)
+        warn_if_exhausted([run], self.max_iter, self.tol)
+        return W
+
+    def _escaped(self, job: Job, result: Result, custom: State | None) -> str | None:
+        """With one factor penalised, shrinking it and growing the other always gains."""
+        p = job.problem
+        on_W, on_H = any(p.penalty_W) or p.laplacian is not None, any(p.penalty_H)
+        if on_W == on_H:
+            return None
+
+        def balance(W: Any, H: Any) -> float:
+            squares = p.X.read(p.ops.xp.concat([p.X.reduce(p.ops.dot(W, W)), p.ops.dot(H, H)]))
+            return float(squares[1] / squares[0]) if squares.all() else math.nan
+
+        # A start's two factors have entries, or else columns, of one size.
+        usual = (
+            [balance(custom["W"], custom["H"])] if custom else [1.0, p.X.shape[1] / p.X.shape[0]]
+        )
+        drift = [balance(result.W, result.H) / start for start in usual]
+        growth = min(drift) ** 0.25 if on_W else max(drift) ** -0.25
+        if not growth >= ESCAPE:
+            return None
+        free, held = "HW" if on_W else "WH"
+        return (
+            f"Only {held} is penalised, so {free} has grown {growth:.3g}-fold while {held} shrank, and the "
+            f"penalty fades as the fit goes on. Set alpha_{free} above 0."
+        )
+
+    def _solve_with_fixed(self, X: Any, W: Any, H: Any) -> tuple[Any, Any, int]:
+        with open_session(self, X, reset=True, shards=True) as session:
+            solver = self._choose(session, None, None, fixed=True)
+            with session.ranks.agreeing():
+                k = session.matrix.shape[1] if self.n_components is None else self.n_components
+                H = checked_factor(
+                    H, "H", (None if k == "auto" else int(k), session.matrix.shape[1])
+                )
+            if W is not None:
+                warnings.warn(
+                    "When update_H=False, the given W is not used.", RuntimeWarning, stacklevel=3
+                )
+            job = self._job(session, fixed_H=H)
+            problem = replace(job.problem, seed=session.seed(), shuffle=bool(self.shuffle))
+            fixed = job.factor(H.T, job.unit_H)
+            with session.controls(1, job.objective_unit) as controls:
+                run = solve_W(problem, fixed, controls, solver=solver)
+            W = session.export(factors_of(problem, solver, run)[0][0, ...], job.unit_W)
+            H = session.export(fixed[0, ...].T, job.unit_H)
+        warn_if_exhausted([run], self.max_iter, self.tol)
+        return W, H, run.iterations[-1]
+
+
+def non_negative_factorization(
+    X: Any,
+    W: Any = None,
+    H: Any = None,
+    n_components: int | str | None = "auto",
+    *,
+    init: str | None = None,
+    update_H: bool = True,
+    solver: str | Solver = "auto",
+    beta_loss: str | float = "frobenius",
+    tol: float = 1e-4,
+    max_iter: int = 200,
+    alpha_W: float = 0.0,
+    alpha_H: float | str = "same",
+    l1_ratio: float = 0.0,
+    random_state: Any = None,
+    verbose: int = 0,
+    shuffle: bool = False,
+    device: str | None = None,
+) -> tuple[Any, Any, int]:
+    """Factorize X in one call. The parameters are `NMF`'s.
+
+    With ``update_H=False``, H is given and fixed, and only W is solved for.
+
+    Returns
+    -------
+    W : array of shape (n_samples, n_components)
+    H : array of shape (n_components, n_features)
+    n_iter : int
+    """
+    model = NMF(
+        n_components,
+        init=init,
+        solver=solver,
+        beta_loss=beta_loss,
+        tol=tol,
+        max_iter=max_iter,
+        alpha_W=alpha_W,
+        alpha_H=alpha_H,
+        l1_ratio=l1_ratio,
+        random_state=random_state,
+        verbose=verbose,
+        shuffle=shuffle,
+        device=device,
+    )
+    if not update_H:
+        return model._solve_with_fixed(X, W, H)
+    return model._fit(X, W, H, None, None), model.components_, model.n_iter_

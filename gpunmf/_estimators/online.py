@@ -1,0 +1,139 @@
+"""`OnlineSymNMF`."""
+
+import time
+from typing import Any
+
+from sklearn.utils._param_validation import StrOptions
+
+from gpunmf._backends.memory import to_host
+from gpunmf._engine import streams
+from gpunmf._engine.symmetric import assess, start
+from gpunmf._estimators.base import COMMON, COUNT, all_or_nothing
+from gpunmf._estimators.session import open_session
+from gpunmf._estimators.symnmf import SYMMETRIC_MODEL, SymmetricModel, symmetric_input
+from gpunmf._operands.placement import place
+from gpunmf._operands.resident import Dense, Sparse
+from gpunmf._operands.similarity import stored_similarity
+from gpunmf.solvers import Splitting
+
+
+class OnlineSymNMF(SymmetricModel):
+    """Symmetric NMF of the mean of a stream of noisy similarity matrices (SNS-SymNMF).
+
+    The method's two updates need independent data, so samples go to two running means in turn.
+    Only those means are kept.
+
+    Parameters
+    ----------
+    n_components : int, default=2
+    aggregate : {"weighted", "mean", "minibatch"}, default="weighted"
+        "mean" weighs all samples alike, and suits a stream that does not change. "weighted"
+        weighs the i-th by i, so it follows a change. "minibatch" uses only the latest samples.
+    batch_size : int, optional
+        For "minibatch": samples for each update; by default 10.
+    init, alpha, random_state, device
+        As for `SymNMF`. The start is made from the first sample.
+    solver : `gpunmf.solvers.Splitting`, optional
+
+    Attributes
+    ----------
+    embedding_, labels_, n_features_in_, feature_names_in_
+        As for `SymNMF`, and current after every sample.
+    reconstruction_err_, optimality_gap_ : float
+        As for `SymNMF`, against the running mean that took the latest sample.
+    n_iter_ : int
+        Samples seen.
+    converged_ : bool
+        Always False: a stream has no end.
+    history_ : dict of arrays
+        As for `NMF`, thinned to at most 1,000 entries.
+    """
+
+    _saved_state = ("_stream",)
+    _parameter_constraints = (
+        SYMMETRIC_MODEL
+        | COMMON
+        | {
+            "aggregate": [StrOptions({"weighted", "mean", "minibatch"})],
+            "batch_size": [COUNT, None],
+            "solver": [Splitting, None],
+        }
+    )
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        aggregate: str = "weighted",
+        batch_size: int | None = None,
+        init: Any = None,
+        alpha: float = 0.0,
+        solver: Splitting | None = None,
+        random_state: Any = None,
+        device: str | None = None,
+    ) -> None:
+        self.n_components, self.aggregate, self.batch_size = n_components, aggregate, batch_size
+        self.init, self.alpha, self.solver = init, alpha, solver
+        self.random_state, self.device = random_state, device
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.pairwise = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "_stream" in state:  # it lives on the device between samples
+            state["_stream"] = {name: to_host(value) for name, value in state["_stream"].items()}
+        return state
+
+    @all_or_nothing
+    def fit(self, X: Any, y: Any = None) -> "OnlineSymNMF":
+        """Forget all earlier samples, and learn from one matrix or from an iterable of them."""
+        for name in [name for name in vars(self) if name.endswith("_") or name == "_stream"]:
+            delattr(self, name)
+        for sample in [X] if len(getattr(X, "shape", ())) == 2 else X:
+            self.partial_fit(sample)
+        if not hasattr(self, "embedding_"):
+            raise ValueError("The stream is empty. Pass at least one similarity matrix.")
+        return self
+
+    @all_or_nothing
+    def partial_fit(self, X: Any, y: Any = None) -> "OnlineSymNMF":
+        """Learn from one more sample.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (n_nodes, n_nodes)
+        y : ignored
+        """
+        stream: dict[str, Any] = getattr(self, "_stream", {})
+        with open_session(self, X, reset=not stream) as session:
+            if self.batch_size is not None and self.aggregate != "minibatch":
+                raise ValueError(
+                    "batch_size applies only to aggregate='minibatch'. Leave it unset."
+                )
+            if stream and stream["E"].shape[2] != self.n_components:
+                raise ValueError(
+                    "n_components has changed since the last sample. Call fit, or use a new model."
+                )
+            matrix, solver = symmetric_input(session, "X", signed=True), self.solver or Splitting()
+            if stream and matrix.dtype != stream["E"].dtype:
+                matrix = matrix.astype(stream["E"].dtype)
+            sample, unit = place(session.ops, matrix, signed=True, unit=stream.get("unit"))
+            assert isinstance(sample, Dense | Sparse)
+            problem = self._problem(stored_similarity(sample), unit, 0)
+            if not stream or not stream["E"].any():  # an empty first sample gives no start
+                E = self._start(session, problem.M, unit)
+                if E is None or isinstance(E, str):
+                    name = E or ("revd" if self.n_components <= problem.M.size else "random")
+                    E = start(problem.M, self.n_components, name, session.seed())
+                stream = {"unit": unit, "seen": 0} | stream | solver._start(problem, {"E": E})
+            size = (self.batch_size or 10) if self.aggregate == "minibatch" else 1
+            self._stream, problem = streams.take_sample(
+                stream, problem, solver, self.aggregate, size
+            )
+            found, objective = assess(problem, self._stream["E"])
+            self._adopt(session, problem, found)
+            self._extend(objective * unit * unit, time.perf_counter() - session.began)
+        return self

@@ -1,0 +1,236 @@
+"""`select_rank`."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpunmf._backends.memory import is_sparse, to_host
+from gpunmf._backends.protocol import HostArray
+from gpunmf._engine import consensus
+from gpunmf._engine.factorization import factors_of, run_restarts
+from gpunmf._engine.loop import Controls, Run
+from gpunmf._engine.starts import nmf_starts, restart_seeds
+from gpunmf._estimators.base import warn_if_exhausted
+from gpunmf._estimators.consensus import ConsensusNMF, many_restarts, my_share
+from gpunmf._estimators.factor_model import Job
+from gpunmf._estimators.session import Session, open_session
+from gpunmf._operands.base import Resident
+from gpunmf._operands.losses import precise_loss
+from gpunmf._operands.masked import Masked, Observed
+from gpunmf._operands.resident import Dense, Sparse, resident
+from gpunmf.solvers._base import Solver
+
+HELD_OUT_SHARE = 0.1
+MOST_HELD_OUT = 2, 100_000
+"""A sparse matrix holds out at most this many entries for each nonzero, plus this many."""
+MOST_COPHENETIC_SAMPLES = 2000
+STABILITY_SLACK = 0.01
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RankSelection:
+    """What `select_rank` found. It prints as a table.
+
+    Attributes
+    ----------
+    method : str
+    best_rank : int
+    ranks : array of int
+    scores : array of float
+        For each rank: "held_out_error" for "cv", and "silhouette" for "stability".
+    table : dict of arrays
+        Every column, starting with "rank".
+    consensus : dict of arrays
+        For "stability" with at most 2,000 samples: each rank's matrix of how often two samples
+        share their largest component.
+    """
+
+    method: str
+    best_rank: int
+    ranks: HostArray
+    scores: HostArray
+    table: dict[str, HostArray]
+    consensus: dict[int, HostArray] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        widths = [max(len(name), 4 if name == "rank" else 10) for name in self.table]
+        lines = [
+            "  ".join(name.rjust(width) for name, width in zip(self.table, widths, strict=True))
+        ]
+        for row in zip(*self.table.values(), strict=True):
+            cells = "  ".join(
+                f"{value:{width}.5g}" for value, width in zip(row, widths, strict=True)
+            )
+            lines.append(cells + ("  <- best" if row[0] == self.best_rank else ""))
+        return "\n".join(lines)
+
+
+def _split(X: Resident, seed: int) -> tuple[Masked, Masked]:
+    """Training and held-out parts. Places are drawn evenly, so zeros are held out too."""
+    assert isinstance(X, Dense | Sparse)
+    ops, (n, m) = X.ops, X.shape
+    matrix = to_host(ops.native(X.csr)) if isinstance(X, Sparse) else ops.to_host(X.array)
+    count = math.ceil(
+        min(HELD_OUT_SHARE * n * m, MOST_HELD_OUT[0] * X.summary.nonzeros + MOST_HELD_OUT[1])
+    )
+    places = np.divmod(np.unique(np.random.default_rng(seed).integers(n * m, size=count)), m)
+    hidden = sp.csr_array((np.ones(len(places[0]), bool), places), shape=(n, m))
+    test = sp.csr_array(hidden.multiply(matrix), dtype=X.dtype)
+    test.eliminate_zeros()
+    train = (
+        sp.csr_array(matrix - test) if is_sparse(matrix) else np.where(hidden.toarray(), 0, matrix)
+    )
+    return (
+        Masked.of(resident(ops, train), Observed(hidden, lists_hidden=True)),
+        Masked.of(resident(ops, test), Observed(hidden)),
+    )
+
+
+def _cross_validate(
+    session: Session, job: Job, solver: Solver, ks: list[int], repeats: int, controls: Controls
+) -> tuple[RankSelection, list[Run]]:
+    seeds, found, parts = restart_seeds(session.seed(), repeats), [], {}
+    assert isinstance(job.problem.X, Resident)
+    for task in my_share(session.ranks, repeats * len(ks)):
+        seed, k = seeds[task // len(ks)], ks[task % len(ks)]
+        if seed not in parts:
+            parts = {seed: _split(job.problem.X, seed)}
+        train, test = parts[seed]
+        p = replace(job.problem, X=train, seed=seed)
+        (run,) = run_restarts(p, solver, k, nmf_starts(train, k, None, [seed]), 1, controls)
+        W, H = factors_of(p, solver, run)
+        losses = [
+            float(part.read(precise_loss(part, W, H, p.beta))[0]) / max(1, part.observed)
+            for part in (test, train)
+        ]
+        found.append((replace(run, factors=None), [job.error(max(value, 0.0)) for value in losses]))
+    runs, errors = zip(
+        *(item for part in session.ranks.gather(found) for item in part), strict=True
+    )
+    held_out, training = np.array(errors).reshape(repeats, len(ks), 2).transpose(2, 0, 1)
+    # All ranks see the same splits, so they are compared split by split.
+    excess = held_out - held_out[:, [held_out.mean(axis=0).argmin()]]
+    spread = excess.std(axis=0, ddof=1) / math.sqrt(repeats)
+    resolution = (
+        math.sqrt(controls.tol) * 0.1 * job.error(job.problem.baseline / job.problem.X.observed)
+    )
+    best = ks[
+        int(np.argmax((excess.mean(axis=0) <= spread) | (held_out.mean(axis=0) <= resolution)))
+    ]
+    table = {
+        "rank": np.array(ks),
+        "held_out_error": held_out.mean(axis=0),
+        "standard_error": spread,
+    }
+    table["training_error"] = training.mean(axis=0)
+    return RankSelection("cv", best, table["rank"], table["held_out_error"], table), list(runs)
+
+
+def _stability(
+    session: Session, job: Job, solver: Solver, ks: list[int], restarts: int, controls: Controls
+) -> tuple[RankSelection, list[Run]]:
+    seeds, rows, runs, matrices = restart_seeds(session.seed(), restarts), [], [], {}
+    for k in ks:
+        found = many_restarts(job, solver, k, seeds, controls, session.ranks)
+        try:
+            silhouette = float(consensus.merge(found.components, 2.0, seeds[0]).stability.mean())
+        except consensus.TooFewComponentsError:  # the data cannot keep k components apart
+            silhouette = 0.0
+        row = {
+            "silhouette": silhouette,
+            "error": job.error(float(np.median([run.objectives[-1] for run in found.runs]))),
+        }
+        if job.problem.X.shape[0] <= MOST_COPHENETIC_SAMPLES:
+            matrices[k] = consensus.co_clustering(found.labels)
+            row["cophenetic"] = consensus.cophenetic_correlation(matrices[k])
+        rows.append(row)
+        runs += found.runs
+    table = {"rank": np.array(ks)} | {
+        name: np.array([row[name] for row in rows]) for name in rows[0]
+    }
+    scores = table["silhouette"]
+    best = ks[np.flatnonzero(scores >= scores.max() - STABILITY_SLACK)[-1]]
+    return RankSelection("stability", best, table["rank"], scores, table, matrices), runs
+
+
+def select_rank(
+    X: Any,
+    ranks: Iterable[int],
+    method: str = "cv",
+    *,
+    n_init: int | None = None,
+    solver: str | Solver = "auto",
+    beta_loss: str | float = "frobenius",
+    tol: float = 1e-4,
+    max_iter: int = 500,
+    random_state: Any = None,
+    verbose: int = 0,
+    device: str | None = None,
+    comm: Any = None,
+) -> RankSelection:
+    """Compare numbers of components for X.
+
+    Parameters
+    ----------
+    X : array, sparse matrix or data frame of shape (n_samples, n_features)
+    ranks : iterable of int
+    method : {"cv", "stability"}, default="cv"
+        "cv" hides about a tenth of the entries and scores how well each rank predicts them;
+        the best is the smallest within one standard error of the least error. "stability"
+        scores how well random restarts agree; the best is the largest within 0.01 of the
+        highest silhouette.
+    n_init : int, optional
+        Fits for each rank, at least 2: by default 3 splits for "cv", 20 restarts for "stability".
+    solver, beta_loss, tol, max_iter, random_state, verbose, device
+        As for `NMF`.
+    comm : mpi4py.MPI.Comm, optional
+        Divide the fits between its ranks. Each passes all of X and gets the same result.
+
+    Returns
+    -------
+    result : RankSelection
+        With `best_rank`, `ranks`, `scores` and `table`.
+    """
+    count = (3 if method == "cv" else 20) if n_init is None else n_init
+    settings = ConsensusNMF(
+        n_init=count,
+        solver=solver,
+        beta_loss=beta_loss,
+        tol=tol,
+        max_iter=max_iter,
+        random_state=random_state,
+        verbose=verbose,
+        device=device,
+    )
+    settings._public_name = "select_rank"
+    with open_session(settings, X, reset=True, comm=comm) as session:
+        with session.ranks.agreeing():
+            ks = list(ranks) if isinstance(ranks, Iterable) else []
+            if not ks or not all(isinstance(k, numbers.Integral) and k >= 1 for k in ks):
+                raise ValueError(
+                    f"ranks={ranks!r} must hold positive integers, such as range(2, 11)."
+                )
+            if method not in ("cv", "stability"):
+                raise ValueError(f"method={method!r} is unknown. Use 'cv' or 'stability'.")
+            if method == "cv" and settings._beta not in (1, 2):
+                raise ValueError(
+                    "method='cv' needs the Frobenius or Kullback-Leibler loss. Use method='stability'."
+                )
+        ks = sorted({int(k) for k in ks})
+        session.ranks.require_same({"ranks": str(ks), "method": method})
+        job, chosen = settings._shared_job(session, masked=method == "cv")
+        fits = (
+            len(my_share(session.ranks, count * len(ks)))
+            if method == "cv"
+            else len(my_share(session.ranks, count)) * len(ks)
+        )
+        with session.controls(fits, job.objective_unit) as controls:
+            survey = _cross_validate if method == "cv" else _stability
+            result, runs = survey(session, job, chosen, ks, count, controls)
+    warn_if_exhausted(runs, max_iter, tol)
+    return result

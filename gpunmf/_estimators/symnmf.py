@@ -1,0 +1,281 @@
+"""`SymNMF`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from sklearn.base import ClusterMixin
+from sklearn.utils._param_validation import HasMethods, StrOptions
+
+from gpunmf._archive import PathLike
+from gpunmf._backends.memory import is_sparse, on_gpu, to_host
+from gpunmf._backends.protocol import Array
+from gpunmf._engine import graphs
+from gpunmf._engine.symmetric import Embedding, assess, run_symmetric
+from gpunmf._estimators.base import (
+    COUNT,
+    NONNEGATIVE,
+    RESUMABLE,
+    SYMMETRIC_SOLVERS,
+    Estimator,
+    all_or_nothing,
+    power,
+    solver_constraint,
+    warn_if_exhausted,
+)
+from gpunmf._estimators.factor_model import checked_factor
+from gpunmf._estimators.session import Session, open_session
+from gpunmf._operands.inputs import check_entries, clean, float_type
+from gpunmf._operands.placement import place
+from gpunmf._operands.resident import Dense, Sparse
+from gpunmf._operands.sharded import RowSharded
+from gpunmf._operands.sharded_similarity import ShardedSimilarity
+from gpunmf._operands.similarity import LinearSimilarity, Similarity, stored_similarity
+from gpunmf.solvers import SBSUM
+from gpunmf.solvers._base import Solver
+from gpunmf.solvers._problems import SymmetricProblem
+
+SYMMETRIC_MODEL: dict[str, list[Any]] = {
+    "n_components": [COUNT],
+    "init": [StrOptions({"revd", "random"}), None, "array-like", HasMethods("__array_namespace__")],
+    "alpha": [NONNEGATIVE],
+}
+
+
+def symmetric_input(session: Session, name: str, signed: bool) -> Any:
+    """This rank's rows of a square matrix, checked and made symmetric."""
+    M, ranks = session.matrix, session.ranks
+    rows = sum(ranks.gather(M.shape[0]))
+    with ranks.agreeing():
+        values = M.data if is_sparse(M) else M
+        least, most = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+        if not math.isfinite(most - least) or (least < 0 and not signed):
+            check_entries(M, None, name, signed)
+        if rows != M.shape[1]:
+            raise ValueError(
+                f"{name} has shape {(rows, M.shape[1])}, and a similarity matrix or graph must be "
+                "square. For points, use SymNMF(affinity='nearest_neighbors')."
+            )
+    dtype = max(ranks.gather(float_type(M)), key=lambda kind: kind.itemsize)
+    M = M if M.dtype == dtype else M.astype(dtype)
+    return graphs.symmetrised(M, max(ranks.gather(max(most, -least))), name, ranks)
+
+
+class SymmetricModel(ClusterMixin, Estimator):  # type: ignore[misc]
+    """What the estimators of M ≈ E Eᵀ share."""
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "embedding_")
+
+    def _problem(self, M: Similarity, unit: float, seed: int) -> SymmetricProblem:
+        return SymmetricProblem(M, self.alpha and float(self.alpha) * power(unit, -1.5), seed, unit)
+
+    def _start(self, session: Session, M: Similarity, unit: float) -> Array:
+        """`init`: a name, None, or an array on the backend."""
+        with session.ranks.agreeing():
+            if self.init is None or isinstance(self.init, str):
+                if self.init == "revd" and self.n_components > M.size:
+                    raise ValueError(
+                        f"init='revd' needs n_components <= n_samples = {M.size}. Use init='random'."
+                    )
+                return self.init
+            E = checked_factor(self.init, "init", (M.size, self.n_components))
+            if not E.any():
+                raise ValueError(
+                    "init is full of zeros, from which no solver moves. Give it positive entries."
+                )
+        return session.ops.asarray(E / math.sqrt(unit), M.dtype)[None, ...]
+
+    def _adopt(self, session: Session, problem: SymmetricProblem, found: Embedding) -> None:
+        X, xp = problem.M.X, session.ops.xp
+        E = found.E[0, X.row_offset : X.row_offset + X.local_rows, :]
+        self.embedding_ = session.export(E, math.sqrt(problem.unit))
+        self.labels_ = session.export(xp.where(xp.any(E > 0, axis=1), xp.argmax(E, axis=1), -1))
+        self.reconstruction_err_ = math.sqrt(found.squared_error) * problem.unit
+        self.optimality_gap_ = found.gap
+
+
+class SymNMF(SymmetricModel):
+    """Symmetric NMF, M ≈ E @ E.T: clusters and soft memberships from points or a graph.
+
+    It minimises ``‖M − E Eᵀ‖² + alpha * ΣE`` over E ≥ 0.
+
+    Parameters
+    ----------
+    n_components : int, default=2
+        The number of clusters.
+    affinity : str, default="nearest_neighbors"
+        How X gives M. "nearest_neighbors": a sparse graph of X's rows with self-tuning Gaussian
+        weights, normalised. "rbf": the same for all pairs, dense. "linear": X Xᵀ, never formed.
+        "adjacency": X is a graph with nonnegative weights, which is normalised. "precomputed":
+        X is M, and may have negative entries.
+    n_neighbors : int, optional
+        For "nearest_neighbors"; by default ⌊log₂ n_samples⌋ + 1.
+    solver : str or an object of `gpunmf.solvers`, default="auto"
+        "sbsum" (which "auto" means), "vbsum", "anls" or "splitting".
+    init : {"revd", "random"} or array of shape (n_samples, n_components), optional
+        By default "revd": the leading eigenvectors, rotated to be nearly nonnegative.
+    alpha : float, default=0.0
+        The L1 penalty, which makes memberships sparser.
+    tol, max_iter, n_init, random_state, verbose, callback, device, checkpoint, checkpoint_interval
+        As for `NMF`; `max_iter` defaults to 500.
+
+    Attributes
+    ----------
+    embedding_ : array of shape (n_samples, n_components)
+        E. With `Sharded` input, this and `labels_` hold this rank's rows.
+    labels_ : array of shape (n_samples,)
+        Each row's largest component, or -1 for a row of zeros.
+    affinity_matrix_ : array, sparse matrix or None
+        M; None for "linear".
+    reconstruction_err_ : float
+        ‖M − E Eᵀ‖.
+    optimality_gap_ : float
+        ‖E − max(0, E − gradient)‖∞, which is 0 only at a stationary point.
+    n_features_in_, feature_names_in_, n_iter_, converged_, history_
+        As for `NMF`.
+    """
+
+    _parameter_constraints = (
+        SYMMETRIC_MODEL
+        | RESUMABLE
+        | {
+            "affinity": [
+                StrOptions({"nearest_neighbors", "rbf", "linear", "adjacency", "precomputed"})
+            ],
+            "n_neighbors": [COUNT, None],
+            "solver": solver_constraint(SYMMETRIC_SOLVERS),
+        }
+    )
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        affinity: str = "nearest_neighbors",
+        n_neighbors: int | None = None,
+        solver: str | Solver = "auto",
+        init: Any = None,
+        alpha: float = 0.0,
+        tol: float = 1e-4,
+        max_iter: int = 500,
+        n_init: int = 1,
+        random_state: Any = None,
+        verbose: int = 0,
+        callback: Callable[[dict[str, Any]], Any] | None = None,
+        device: str | None = None,
+        checkpoint: PathLike | None = None,
+        checkpoint_interval: float = 60.0,
+    ) -> None:
+        self.n_components, self.affinity, self.n_neighbors = n_components, affinity, n_neighbors
+        self.solver, self.init, self.alpha, self.tol, self.max_iter = (
+            solver,
+            init,
+            alpha,
+            tol,
+            max_iter,
+        )
+        self.n_init, self.random_state, self.verbose, self.callback = (
+            n_init,
+            random_state,
+            verbose,
+            callback,
+        )
+        self.device, self.checkpoint, self.checkpoint_interval = (
+            device,
+            checkpoint,
+            checkpoint_interval,
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.pairwise = self.affinity in ("adjacency", "precomputed")
+        tags.input_tags.positive_only = self.affinity == "adjacency"
+        return tags
+
+    def _choose(self, session: Session) -> Solver:
+        solver = self.solver
+        if isinstance(solver, str):
+            solver = SYMMETRIC_SOLVERS["sbsum" if solver == "auto" else solver]()
+        sharded, random = (
+            session.ranks.size > 1,
+            isinstance(self.init, str) and self.init == "random",
+        )
+        with session.ranks.agreeing():
+            serial = isinstance(solver, SBSUM) and solver.order in ("cyclic", "permuted")
+            if serial and (sharded or session.ops.device != "cpu"):
+                raise ValueError(
+                    "The cyclic and permuted orders run only on the CPU of one process. Use order='colour'."
+                )
+            if sharded and self.affinity not in ("precomputed", "adjacency"):
+                raise ValueError("Sharded data needs affinity='precomputed' or 'adjacency'.")
+            if self.n_neighbors is not None and self.affinity != "nearest_neighbors":
+                raise ValueError(
+                    "n_neighbors applies only to affinity='nearest_neighbors'. Leave it unset."
+                )
+            if self.n_init > 1 and not (random or self.init is None):
+                raise ValueError(
+                    "This init gives all restarts one start. Use init='random' or None with n_init."
+                )
+        return solver
+
+    def _similarity(self, session: Session) -> tuple[Similarity, float, Any]:
+        """M as an operand, its unit, and M as the user gets it."""
+        ops, ranks = session.ops, session.ranks
+        if self.affinity == "precomputed":
+            matrix = symmetric_input(session, "X", signed=True)
+        elif self.affinity == "adjacency":
+            graph = symmetric_input(
+                session, "X (the graph's weights, for affinity='adjacency')", signed=False
+            )
+            matrix = graphs.normalised(to_host(graph), ranks, regularise=True)
+        else:
+            points, unit = place(ops, session.matrix, signed=True, degree=4)
+            assert isinstance(points, Dense | Sparse)
+            if self.affinity == "linear":
+                return LinearSimilarity(points), unit * unit, None
+            with ops.phase("graph"):
+                if self.affinity == "rbf":
+                    M = graphs.rbf_affinity(points)
+                    return stored_similarity(Dense(ops, M)), 1.0, session.export(M)
+                matrix = graphs.neighbour_affinity(points, self.n_neighbors)
+        X, unit = place(
+            ops, clean(matrix, least_rows=0) if is_sparse(matrix) else matrix, ranks, signed=True
+        )
+        if on_gpu(session.matrix) and not on_gpu(matrix):
+            matrix = session.to_gpu(matrix)
+        return (
+            ShardedSimilarity(X) if isinstance(X, RowSharded) else stored_similarity(X),
+            unit,
+            matrix,
+        )
+
+    @all_or_nothing
+    def fit(self, X: Any, y: Any = None) -> "SymNMF":
+        """Find the embedding and the labels.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or `Sharded`
+            Points of shape (n_samples, n_features), or a square matrix; see `affinity`.
+        y : ignored
+        """
+        with open_session(self, X, reset=True, shards=True) as session:
+            solver = self._choose(session)
+            M, unit, matrix = self._similarity(session)
+            init = self._start(session, M, unit)
+            checkpoint, seed = session.checkpoint(session.seed(), M.X, unit)
+            problem = self._problem(M, unit, seed)
+            with session.controls(self.n_init, unit * unit, checkpoint) as controls:
+                run = run_symmetric(problem, solver, self.n_components, init, self.n_init, controls)
+            assert run.factors is not None
+            found, run.objectives[-1] = assess(problem, run.factors["E"])
+            self._adopt(session, problem, found)
+            self._record(run, unit * unit)
+            self.affinity_matrix_ = matrix
+        warn_if_exhausted([run], self.max_iter, self.tol)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit, and return `embedding_`."""
+        return self.fit(X).embedding_
