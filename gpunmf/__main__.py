@@ -1,0 +1,5 @@
+"""``python -m gpunmf``."""
+
+from gpunmf._cli.main import main
+
+raise SystemExit(main())

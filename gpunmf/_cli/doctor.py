@@ -1,0 +1,66 @@
+"""`gpunmf doctor`: what is installed, and whether the kernels give the right answers here."""
+
+import platform
+from argparse import Namespace
+from importlib import metadata
+from typing import Any
+
+from gpunmf import __version__, _backends
+from gpunmf._backends import checks
+from gpunmf._backends.cuda import discovery
+from gpunmf._backends.protocol import Backend
+
+_PACKAGES = (
+    "numpy",
+    "scipy",
+    "scikit-learn",
+    "numba",
+    "cupy-cuda12x",
+    "cupy-cuda13x",
+    "mpi4py",
+    "matplotlib",
+    "h5py",
+    "anndata",
+)
+
+
+def _version(name: str) -> str:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _find_device() -> Backend:
+    cpu: Any = _backends.select("cpu")
+    with cpu.session():
+        print(f"CPU: {platform.machine()}, {cpu.shop.team.size} threads")
+    try:
+        cupy, count = discovery.load_cupy()
+        for index in range(count):
+            card = cupy.cuda.runtime.getDeviceProperties(index)
+            print(f"cuda:{index}: {card['name'].decode()}, sm_{card['major']}{card['minor']}")
+        return _backends.select("cuda")
+    except discovery.NoGpuError as error:
+        print(error)
+        return cpu  # type: ignore[no-any-return]
+
+
+def doctor(_: Namespace) -> int:
+    print(f"gpunmf {__version__}, Python {platform.python_version()}")
+    for name in _PACKAGES:
+        print(f"  {name}: {_version(name)}")
+    ops, failures = _find_device(), 0
+    print(f"Kernels on {ops.device} against the reference (the first run compiles them):")
+    for name in checks.OPERATIONS:
+        errors = {dtype: checks.mismatch(ops, name, dtype) for dtype in checks.TOLERANCE}
+        right = all(error < checks.TOLERANCE[dtype] for dtype, error in errors.items())
+        failures += not right
+        figures = "  ".join(f"{dtype} {error:.0e}" for dtype, error in errors.items())
+        print(f"  {name:16}{figures}  {'ok' if right else 'MISMATCH'}", flush=True)
+    print(
+        f"{failures} kernels are wrong on {ops.device}: do not use it."
+        if failures
+        else "All kernels agree."
+    )
+    return int(failures > 0)

@@ -1,0 +1,222 @@
+"""Matplotlib figures of fitted models. Each draws in `ax` if it is given, and returns the figure."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.cluster import hierarchy
+from scipy.spatial.distance import squareform
+
+from gpunmf._backends.memory import to_host
+from gpunmf._extras import require
+
+__all__ = ["components", "convergence", "rank_curve", "similarity", "top_features"]
+
+_PLAIN = {"parse_math": False, "usetex": False}
+"""Names come from users' files, so none is read as markup."""
+_PIXELS, _LONGEST_NAME = 600, 24
+
+
+def _axes(ax: Any, size: tuple[float, float] = (6, 4)) -> Any:
+    if ax is not None:
+        return ax
+    return require("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[1]
+
+
+def _short(name: Any) -> str:
+    text = " ".join(str(name).split())
+    return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
+
+
+def _legend(ax: Any, lines: list[Any], names: list[str], **options: Any) -> None:
+    legend = ax.legend(lines, ["-"] * len(lines), frameon=False, **options)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, **_PLAIN)
+
+
+def _whole_ticks(axis: Any) -> None:
+    axis.set_major_locator(require("matplotlib.ticker", "plot").MaxNLocator(integer=True))
+
+
+def _components_of(model: Any) -> Any:
+    return np.asarray(to_host(getattr(model, "components_", model)))
+
+
+def convergence(models: Any, x: str = "seconds", *, ax: Any = None) -> Any:
+    """The objective as fits went on.
+
+    Parameters
+    ----------
+    models : a fitted estimator, a list of them, or a dict from names to them
+    x : {"seconds", "iteration"}, default="seconds"
+    """
+    if x not in ("seconds", "iteration"):
+        raise ValueError(f"x={x!r} is unknown. Use 'seconds' or 'iteration'.")
+    if isinstance(models, Mapping):
+        named = [(str(name), model) for name, model in models.items()]
+    else:
+        listed = list(models) if isinstance(models, Sequence) else [models]
+        named = [
+            (str(getattr(model, "solver", None) or type(model).__name__), model) for model in listed
+        ]
+    ax, histories = _axes(ax), [model.history_ for _, model in named]
+    lines = [
+        ax.plot(h[x], h["objective"], marker="o" if len(h[x]) == 1 else None)[0] for h in histories
+    ]
+    values = np.concatenate([history["objective"] for history in histories])
+    if 0 < 10 * values.min() < values.max():
+        ax.set_yscale("log")
+    if x == "iteration":
+        _whole_ticks(ax.xaxis)
+    ax.set(xlabel=x, ylabel="objective")
+    if len(named) > 1:
+        _legend(ax, lines, [name for name, _ in named])
+    return ax.figure
+
+
+def components(
+    model: Any, shape: tuple[int, int] | None = None, *, x: Any = None, ax: Any = None
+) -> Any:
+    """Components as images of `shape`, each on its own scale, or without it as spectra over `x`.
+
+    Parameters
+    ----------
+    model : a fitted estimator, or an array of shape (n_components, n_features)
+    shape : (height, width), optional
+    x : array of shape (n_features,), optional
+    """
+    H = _components_of(model)
+    if shape is None:
+        ax = _axes(ax, (7, 4))
+        lines = ax.plot(np.arange(H.shape[1]) if x is None else x, H.T)
+        ax.set(xlabel="feature" if x is None else None, ylabel="weight")
+        _legend(
+            ax,
+            lines,
+            [str(j) for j in range(len(H))],
+            title="component",
+            ncols=math.ceil(len(H) / 12),
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+        )
+        return ax.figure
+    if math.prod(shape) != H.shape[1] or x is not None:
+        raise ValueError(
+            f"Images need a shape with {H.shape[1]} pixels, and no x; shape is {shape}."
+        )
+    across, (height, width) = math.ceil(math.sqrt(2 * len(H))), shape
+    down = math.ceil(len(H) / (across := min(across, len(H))))
+    sheet = np.full((down * (height + 1) - 1, across * (width + 1) - 1), np.nan)
+    for j, row in enumerate(H):
+        top, left = j // across * (height + 1), j % across * (width + 1)
+        sheet[top : top + height, left : left + width] = row.reshape(shape) / (row.max() or 1)
+    ax = _axes(ax, (7, min(10, 7 * sheet.shape[0] / sheet.shape[1])))
+    ax.imshow(sheet, cmap="magma", vmin=0, vmax=1, interpolation="nearest")
+    ax.set_axis_off()
+    return ax.figure
+
+
+def top_features(
+    model: Any, names: Sequence[str] | None = None, n: int = 8, *, ax: Any = None
+) -> Any:
+    """A bar chart of each component's `n` heaviest features.
+
+    Parameters
+    ----------
+    model : a fitted estimator, or an array of shape (n_components, n_features)
+    names : sequence of str, optional
+        By default the model's `feature_names_in_`, or the features' numbers.
+    n : int, default=8
+    ax : sequence of axes, optional
+        One for each of the first components.
+    """
+    H = _components_of(model)
+    labels = list(
+        getattr(model, "feature_names_in_", range(H.shape[1])) if names is None else names
+    )
+    if len(labels) != H.shape[1]:
+        raise ValueError(
+            f"There are {len(labels)} names for {H.shape[1]} features. Give one for each."
+        )
+    if ax is None:
+        across = min(len(H), 5 if len(H) > 8 else 4)
+        down = math.ceil(len(H) / across)
+        size = (2.5 * across, (0.7 + 0.2 * n) * down)
+        ax = require("matplotlib.pyplot", "plot").subplots(
+            down, across, figsize=size, layout="constrained"
+        )[1]
+    panels = np.ravel(ax)
+    for j, (panel, row) in enumerate(zip(panels, H, strict=False)):
+        top = np.argsort(-row, kind="stable")[:n][::-1]
+        panel.barh(range(len(top)), row[top])
+        panel.set_yticks(range(len(top)), [_short(labels[i]) for i in top], **_PLAIN)
+        panel.set_title(f"component {j}", fontsize=10)
+        panel.tick_params(labelsize=8)
+        panel.spines[["top", "right"]].set_visible(False)
+    for panel in panels[len(H) :]:
+        panel.set_axis_off()
+    return panels[0].figure
+
+
+def rank_curve(result: Any, *, ax: Any = None) -> Any:
+    """The scores of `gpunmf.select_rank`, with the best rank marked."""
+    ax, table = _axes(ax), result.table
+    names = [
+        name
+        for name in ("held_out_error", "training_error", "silhouette", "cophenetic")
+        if name in table
+    ]
+    lines = [ax.plot(result.ranks, table[name], marker="o")[0] for name in names]
+    lines.append(ax.axvline(result.best_rank, color="grey", linestyle=":"))
+    _legend(
+        ax, lines, [name.replace("_", " ") for name in names] + [f"best rank: {result.best_rank}"]
+    )
+    _whole_ticks(ax.xaxis)
+    ax.set(xlabel="rank", ylabel="error of an entry" if result.method == "cv" else "stability")
+    return ax.figure
+
+
+def similarity(matrix: Any, labels: Any = None, *, ax: Any = None) -> Any:
+    """A similarity or consensus matrix, ordered by cluster. A large one is averaged into pixels.
+
+    Parameters
+    ----------
+    matrix : a fitted `SymNMF`, or a square array or sparse matrix
+    labels : array, optional
+        By default the model's. A dense matrix without them is ordered by average linkage.
+    """
+    labels = to_host(getattr(matrix, "labels_", None) if labels is None else labels)
+    M = to_host(getattr(matrix, "affinity_matrix_", matrix))
+    if M is None or M.shape[0] != M.shape[1] or (labels is None and sp.issparse(M)):
+        raise ValueError(
+            "A square matrix is needed, with labels if it is sparse. affinity='linear' keeps none."
+        )
+    n, pixels = M.shape[0], min(M.shape[0], _PIXELS // 3 if sp.issparse(M) else _PIXELS)
+    if labels is None:
+        order = hierarchy.leaves_list(
+            hierarchy.linkage(squareform(M.max() - M, checks=False), "average")
+        )
+    else:
+        order = np.argsort(labels, kind="stable")
+    bins = np.arange(n) * pixels // n
+    mean = sp.csr_array((1 / np.bincount(bins)[bins], (bins, order)), shape=(pixels, n))
+    image = mean @ (mean @ M).T
+    image = image.toarray() if sp.issparse(image) else image
+    ax, top = (
+        _axes(ax, (5.6, 4.6)),
+        np.quantile(image[image > 0], 0.98) if (image > 0).any() else None,
+    )
+    shown = ax.imshow(image, cmap="Blues", vmax=top, extent=(0, n, n, 0), interpolation="nearest")
+    if labels is not None:
+        edges = [
+            0,
+            *(1 + np.flatnonzero(np.diff(np.unique(labels, return_inverse=True)[1][order]))),
+            n,
+        ]
+        for a, b in zip(edges, edges[1:], strict=False):
+            ax.plot([a, b, b, a, a], [a, a, b, b, a], color="tab:orange", linewidth=0.7)
+    ax.set(xlabel="sample, by cluster", ylabel="sample, by cluster", xlim=(0, n), ylim=(n, 0))
+    ax.figure.colorbar(shown, ax=ax, label="similarity", shrink=0.8)
+    return ax.figure
