@@ -1,0 +1,248 @@
+"""Where time and memory go, and how they grow."""
+
+import collections
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import scipy.io
+import scipy.sparse as sp
+from joblib import cpu_count
+from threadpoolctl import threadpool_limits
+
+import gpunmf
+from benchmarks import data, peers
+from benchmarks.measure import iteration_seconds, peak_bytes, steady, timed
+from benchmarks.report import Report
+from gpunmf._backends.cpu.backend import Cpu
+
+
+def _machine_speeds() -> tuple[float, float]:
+    """float32 operations a second in a large product, and bytes a second read by all cores."""
+    square, parts = (
+        np.ones((3000, 3000), np.float32),
+        np.ones((cpu_count(), 10**8 // cpu_count()), np.float32),
+    )
+    flops = 2 * 3000**3 / steady(lambda: timed(np.matmul, square, square)[1], 2)
+    with threadpool_limits(1), ThreadPoolExecutor(len(parts)) as pool:
+        return flops, parts.nbytes / steady(lambda: timed(lambda: list(pool.map(np.max, parts)))[1])
+
+
+def _profile(X: Any, k: int, iterations: int) -> dict[str, float]:
+    spent: dict[str, float] = collections.defaultdict(float)
+
+    def watched(name: str, kind: str) -> Any:
+        def call(*args: Any, operation: Any = getattr(Cpu, name)) -> Any:  # noqa: B008
+            result, seconds = timed(operation, *args)
+            spent[kind] += seconds
+            return result
+
+        return call
+
+    kinds = {
+        "dense_product": "products",
+        "sparse_product": "products",
+        "sweep": "sweeps",
+        "survey": "set-up",
+        "transpose": "set-up",
+    }
+    with mock.patch.multiple(Cpu, **{name: watched(name, kind) for name, kind in kinds.items()}):
+        total = peers.fit_from(
+            gpunmf.NMF(k, tol=0, max_iter=iterations), X, data.random_start(X, k, 0)
+        )[2]
+    return {"total": total, **spent, "rest": total - sum(spent.values())}
+
+
+def limit(report: Report) -> None:
+    """The products' share of the machine's limit, and where the rest of a CPU fit goes."""
+    rows, iterations = [], 20
+    for name in report.args.cases:
+        X, k = report.load(name), data.CASES[name].k
+        flops, bandwidth = _machine_speeds()
+        entries, size = (X.nnz, 8 * X.nnz) if sp.issparse(X) else (X.size, X.nbytes)
+        least = 2 * max(2 * entries * k / flops, (size + 4 * k * sum(X.shape)) / bandwidth)
+        spent = min(
+            (_profile(X, k, iterations) for _ in range(3)), key=lambda found: found["total"]
+        )
+        row = {
+            "case": name,
+            "GFLOP/s": flops / 1e9,
+            "GB/s": bandwidth / 1e9,
+            "ms an iteration": 1e3 * spent["total"] / iterations,
+        }
+        row["products at"] = f"{least * iterations / spent['products']:.0%}"
+        rows.append(
+            row
+            | {
+                kind: f"{spent[kind] / spent['total']:.0%}"
+                for kind in ("products", "sweeps", "set-up", "rest")
+            }
+        )
+    report.table("Share of the limit, and of a 20-iteration fit", rows)
+
+
+def threads(report: Report) -> None:
+    """Two threads against one, on fashion_mnist."""
+    X, times = report.load("fashion_mnist"), {1: np.inf, 2: np.inf}
+    for count in (1, 2) * 3:
+        with threadpool_limits(count):
+            times[count] = min(times[count], iteration_seconds(gpunmf.NMF(32), X, 8))
+    report.table(
+        "An iteration",
+        [{"one thread s": times[1], "two threads s": times[2], "speed-up": times[1] / times[2]}],
+    )
+
+
+def memory(report: Report) -> None:
+    """Peak host memory of the default call, beyond the input."""
+    rows = []
+    for name in ("fashion_mnist", "tdt2"):
+        X, k = report.load(name), data.CASES[name].k
+        peak, factors = (
+            peak_bytes(partial(gpunmf.NMF(k, max_iter=15, device=report.device).fit, X)),
+            4 * k * sum(X.shape),
+        )
+        size = 8 * X.nnz if sp.issparse(X) else X.nbytes
+        beyond = (peak - size * sp.issparse(X)) / factors
+        rows.append(
+            {
+                "case": name,
+                "X MB": size / 1e6,
+                "peak MB": peak / 1e6,
+                "copies of the factors, less a sparse transpose": beyond,
+            }
+        )
+    report.table("Memory", rows)
+
+
+def growth(report: Report) -> None:
+    """Ten times the rows, or ten times the nonzeros."""
+    rng, rows = np.random.default_rng(0), []
+
+    def sparse(n: int, density: float) -> Any:
+        return sp.random_array((n, 5000), density=density, format="csr", dtype=np.float32, rng=rng)
+
+    series: dict[str, tuple[Callable[[int], Any], dict[str, Any]]] = {
+        "dense rows": (lambda times: rng.random((30_000 * times, 500), np.float32), {}),
+        "sparse rows": (lambda times: sparse(30_000 * times, 0.005), {}),
+        "nonzeros": (lambda times: sparse(30_000, 0.005 * times), {}),
+        "nonzeros, missing_values=0": (
+            lambda times: sparse(30_000, 0.003 * times),
+            {"missing_values": 0},
+        ),
+    }
+    for name, (make, options) in series.items():
+        model, costs = gpunmf.NMF(20, device=report.device, **options), []
+        for X in (make(1), make(10)):
+            seconds = min(iteration_seconds(model, X, 6) for _ in range(2))
+            costs.append((seconds, peak_bytes(partial(model.set_params(max_iter=3).fit, X))))
+        rows.append(
+            {
+                "ten times the": name,
+                "time": costs[1][0] / costs[0][0],
+                "memory": costs[1][1] / costs[0][1],
+            }
+        )
+    report.table("Growth of an iteration's cost", rows)
+
+
+def small(report: Report) -> None:
+    """The default call on 100 × 50 at k = 5, where overhead rules."""
+    rng, rows = np.random.default_rng(0), []
+    for name, X in (
+        ("uniform", rng.random((100, 50))),
+        (
+            "rank 5 with noise",
+            rng.random((100, 5)) @ rng.random((5, 50)) + 0.1 * rng.random((100, 50)),
+        ),
+    ):
+        models = (
+            peers.scikit_learn(5, "frobenius", random_state=0),
+            gpunmf.NMF(5, random_state=0, device=report.device),
+        )
+        theirs, ours = (min(timed(model.fit, X)[1] for _ in range(30)) for model in models)
+        ratio = models[1].reconstruction_err_ / models[0].reconstruction_err_
+        rows.append(
+            {
+                "data": name,
+                "scikit-learn ms": 1e3 * theirs,
+                "gpunmf ms": 1e3 * ours,
+                "error ratio": f"{ratio:.4f}",
+            }
+        )
+    report.table("A small matrix", rows)
+
+
+_FIRST_FIT = """
+import time, numpy as np, scipy.sparse as sp, numba, gpunmf
+X, model = {}(np.random.default_rng(0).random((300, 200), np.float32)), gpunmf.NMF(8, tol=0, max_iter=9)
+began = time.perf_counter(); model.fit(X); print(time.perf_counter() - began)
+"""
+
+
+def start_up(report: Report) -> None:
+    """Compiling at the first fit, loading in a later process, and the command line's help."""
+    rows = []
+    for name, form in (("dense", "np.asarray"), ("sparse", "sp.csr_array")):
+        with tempfile.TemporaryDirectory() as cache:
+            run = partial(
+                subprocess.check_output,
+                [sys.executable, "-c", _FIRST_FIT.format(form)],
+                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+            )
+            rows.append(
+                {
+                    "data": name,
+                    "first fit ever s": float(run()),
+                    "first in a later process s": min(float(run()) for _ in range(3)),
+                }
+            )
+    report.table("Start-up, after the imports", rows)
+    report.note(
+        f"gpunmf --help: {steady(lambda: timed(subprocess.check_output, [sys.executable, '-m', 'gpunmf', '--help'])[1]):.2f} s"
+    )
+
+
+def reading(report: Report) -> None:
+    """Reading a file ten times as large."""
+    rng, rows = np.random.default_rng(0), []
+    writers: dict[str, Callable[[Path, int], Any]] = {
+        "table.csv": lambda path, n: (
+            pd.DataFrame(rng.random((n // 50, 50))).add_prefix("c").to_csv(path)
+        ),
+        "graph.edges": lambda path, n: np.savetxt(
+            path, rng.integers(n // 10, size=(n // 2, 2)), "%d"
+        ),
+        "sparse.mtx": lambda path, n: scipy.io.mmwrite(
+            path, sp.random_array((n // 10, 1000), density=0.01, rng=rng)
+        ),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name, write in writers.items():
+            path, costs = Path(folder) / name, []
+            for n in (100_000, 1_000_000):
+                write(path, n)
+                read = partial(gpunmf.read_matrix, path)
+                costs.append((steady(lambda read=read: timed(read)[1]), peak_bytes(read)))  # type: ignore[misc]
+            speed = path.stat().st_size / 1e6 / costs[1][0]
+            rows.append(
+                {
+                    "file": name,
+                    "time": costs[1][0] / costs[0][0],
+                    "memory": costs[1][1] / costs[0][1],
+                    "MB/s": speed,
+                }
+            )
+    report.table("Growth of the cost of reading", rows)
+
+
+BENCHMARKS = [limit, threads, memory, growth, small, start_up, reading]

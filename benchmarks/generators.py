@@ -1,0 +1,75 @@
+"""The papers' generated problems, and planted ones. The tests use these too."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.signal
+import scipy.sparse as sp
+
+import gpunmf
+
+STREAM_LABELS = np.repeat(np.arange(4), [12, 24, 48, 36])
+
+
+def correlation_kernel(n: int, k: int, zeros: float = 0.5, seed: int = 0) -> Any:
+    """Shi et al., approach 1: the Gram matrix of exponential data, with noise."""
+    rng = np.random.default_rng(seed)
+    data, noise = (
+        rng.exponential(size=(n, k)) * (rng.random((n, k)) >= zeros),
+        rng.normal(size=(n, n)),
+    )
+    return data @ data.T + 0.05 * (noise + noise.T)
+
+
+def gaussian_kernel(n: int, k: int, seed: int = 0) -> Any:
+    """Shi et al., approach 2: the normalised neighbour graph of exponential data."""
+    points = np.random.default_rng(seed).exponential(size=(n, k))
+    return gpunmf.SymNMF(1, max_iter=1, tol=0, init="random").fit(points).affinity_matrix_
+
+
+def stream(count: int, change_at: int | None = None, seed: int = 0) -> Iterator[tuple[Any, Any]]:
+    """Lu et al., section 4.1: samples of 120 points in four groups, each with its expectation."""
+    rng = np.random.default_rng(seed)
+    for index in range(count):
+        changed = change_at is not None and index >= change_at
+        means = np.array([1.0, 7, 3, 5] if changed else [2.0, 4, 6, 8])[STREAM_LABELS]
+        x = means + np.sqrt(0.5) * rng.normal(size=len(means))
+        expected = np.exp(-((means[:, None] - means) ** 2) / 3) / np.sqrt(3)
+        np.fill_diagonal(expected, 1)
+        yield np.exp(-((x[:, None] - x) ** 2)), expected
+
+
+def separation(seed: int = 0) -> tuple[Any, Any]:
+    """Jyothi et al., experiment 4: 200 mixtures of five clipped waves, and the waves."""
+    t = np.arange(0, 10, 0.005)
+    waves = [
+        scipy.signal.square(2 * np.pi * t),
+        scipy.signal.square(2 * np.pi * 0.7 * t, duty=0.25),
+        np.sin(2 * np.pi * 2 * t),
+        np.sin(2 * np.pi * 20 * t),
+        scipy.signal.chirp(t, 0, 5, 30),
+    ]
+    sources = np.maximum(waves, 0)
+    return np.random.default_rng(seed).random((200, 5)) @ sources, sources
+
+
+def planted_rank(k: int, sparse: bool, seed: int, shape: tuple[int, int] = (200, 120)) -> Any:
+    """Poisson counts, mostly zeros, or dense data with Gaussian noise, of rank k underneath."""
+    rng = np.random.default_rng(seed)
+    W, H = (
+        rng.gamma(2, size=(side, k)) * (rng.random((side, k)) < 0.15 if sparse else 1)
+        for side in shape
+    )
+    if sparse:
+        return sp.csr_array(rng.poisson(W @ H.T).astype(float))
+    return abs(W @ H.T + 0.1 * (W @ H.T).std() * rng.normal(size=shape))
+
+
+def planted_partition(n: int, edges: int, k: int, seed: int = 0) -> tuple[Any, Any]:
+    """A graph in which four edges in five stay inside one of k groups, and the groups."""
+    rng = np.random.default_rng(seed)
+    a, b = rng.integers(n - k, size=(2, edges), dtype=np.int32)
+    b = np.where(rng.random(edges) < 0.8, b // k * k + a % k, b)
+    A = sp.csr_array((np.ones(edges, np.float32), (a, b)), shape=(n, n))
+    return sp.csr_array((A + A.T).astype(bool), dtype=np.float32), np.arange(n) % k

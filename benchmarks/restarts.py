@@ -1,0 +1,113 @@
+"""Batched restarts, rank selection and consensus."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy.cluster import hierarchy
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist, squareform
+
+import gpunmf
+from benchmarks import generators, peers
+from benchmarks.measure import timed
+from benchmarks.report import Report
+from gpunmf._engine.starts import restart_seeds
+
+
+def _their_error(X: Any, seed: int, **options: Any) -> float:
+    warnings.simplefilter("ignore")
+    return float(
+        peers.scikit_learn(10, "frobenius", init="random", random_state=seed, **options)
+        .fit(X)
+        .reconstruction_err_
+    )
+
+
+def restarts(report: Report) -> None:
+    """32 batched restarts at k = 10 against 32 separate fits, from the same starts."""
+    rows, seeds = [], restart_seeds(0, 32)
+    for name in ("pbmc3k", "cbcl"):
+        X, model = report.load(name), gpunmf.NMF(10, init="random", device=report.device)
+        model.fit(X)
+        batched = separate = np.inf
+        for _ in range(2):
+            batched = min(batched, timed(model.set_params(n_init=32, random_state=0).fit, X)[1])
+            fits = [
+                timed(
+                    lambda m=model, X=X, s=s: (
+                        m.set_params(n_init=1, random_state=s).fit(X).reconstruction_err_
+                    )
+                )
+                for s in seeds
+            ]
+            separate = min(separate, sum(seconds for _, seconds in fits))
+        with Parallel(-1) as pool:
+            pool(delayed(_their_error)(X, seed, max_iter=1) for seed in seeds[:4])
+            errors, theirs = timed(pool, (delayed(_their_error)(X, seed) for seed in seeds))
+        row = {"case": name, "batched s": batched, "separate s": separate, "scikit-learn s": theirs}
+        row |= {"of separate": batched / separate, "of scikit-learn": batched / theirs}
+        rows.append(
+            row
+            | {"median error ratio": f"{np.median([e for e, _ in fits]) / np.median(errors):.5f}"}
+        )
+    report.table("32 restarts", rows)
+
+
+def planted_ranks(report: Report) -> None:
+    """How often cross-validation finds a planted rank from 3 to 12."""
+    rows = []
+    for sparse in (False, True):
+        found = []
+        for seed, k in enumerate([*range(3, 13)] * 2):
+            result = gpunmf.select_rank(
+                generators.planted_rank(k, sparse, seed),
+                range(2, 15),
+                random_state=seed,
+                device=report.device,
+            )
+            found.append(result.best_rank == k)
+        rows.append({"data": "sparse counts" if sparse else "dense", "found, of 20": sum(found)})
+    report.table("Cross-validation over ranks 2 to 14", rows)
+
+
+def consensus(report: Report) -> None:
+    """Brunet et al.'s leukaemia result, and consensus components from two seeds on pbmc3k."""
+    X, labels = report.labelled("golub")
+    result = gpunmf.select_rank(
+        X,
+        [2, 3],
+        "stability",
+        n_init=50,
+        beta_loss="kullback-leibler",
+        random_state=0,
+        device=report.device,
+    )
+    tree = hierarchy.linkage(squareform(1 - result.consensus[2], checks=False), "average")
+    wrong = int(((hierarchy.fcluster(tree, 2, "maxclust") == 1) != (labels == 2)).sum())
+    correlations = {
+        f"cophenetic, k = {k}": value
+        for k, value in zip((2, 3), result.table["cophenetic"], strict=True)
+    }
+    report.table(
+        "golub, 50 restarts", [{"misplaced of 38": min(wrong, 38 - wrong), **correlations}]
+    )
+    X = report.load("pbmc3k")
+    fits = [
+        timed(gpunmf.ConsensusNMF(8, random_state=seed, device=report.device).fit, X)
+        for seed in (0, 1)
+    ]
+    cosines = 1 - cdist(fits[0][0].components_, fits[1][0].components_, "cosine")
+    report.table(
+        "pbmc3k, k = 8",
+        [
+            {
+                "mean cosine": f"{cosines[linear_sum_assignment(-cosines)].mean():.4f}",
+                "seconds": fits[1][1],
+            }
+        ],
+    )
+
+
+BENCHMARKS = [restarts, planted_ranks, consensus]
