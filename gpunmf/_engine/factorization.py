@@ -110,11 +110,12 @@ def finish(
         W, H = factors_of(problem, solver, run)
         objective = run.objectives[-1] if isinstance(solver, HALS | CD) else None
         if polish is not None:
-            last = solve_W(problem, H, Controls(polish.max_iter, polish.tol), W)
-            W, objective = (
-                factors_of(replace(problem, update_H=False), None, last)[0],
-                last.objectives[-1],
-            )
+            # Multiplicative updates hardly move entries near 0, so they start where `transform` does.
+            last = solve_W(problem, H, polish, W if beta == 2 else None)
+            slack = 10 * polish.tol * (run.objectives[-1] + polish.tol * problem.baseline)
+            if beta == 2 or last.objectives[-1] <= run.objectives[-1] + slack:
+                W = factors_of(replace(problem, update_H=False), None, last)[0]
+                objective = last.objectives[-1]
         if objective is None or problem.penalised or beta != 2:
             objective = float(X.read(loss(X, W, H, beta))[0])
         if objective < 6 * math.sqrt(np.finfo(X.dtype).eps) * problem.baseline:

@@ -47,7 +47,7 @@ def leading_singular(
         if done < SVD_ROUNDS:
             V = orthonormal(ops, V, gram, eps)
     squares, vectors = (part[..., ::-1][..., :k] for part in np.linalg.eigh(gram))
-    sigma = np.sqrt(np.where(squares > (1000 * eps) ** 1.75 * squares[0], squares, 0.0))
+    sigma = np.sqrt(np.where(squares > max(eps, 1e-13) * squares[0], squares, 0.0))
     inverse = np.divide(1, sigma, out=np.zeros(k), where=sigma > 0)
     return rotated(ops, U, vectors), sigma * X.summary.most, rotated(ops, V, vectors * inverse)
 

@@ -16,7 +16,7 @@ from gpunmf._operands.ranks import everywhere
 from gpunmf.solvers._base import Solver, State
 from gpunmf.solvers._problems import Problem, SymmetricProblem
 
-WINDOW = 5
+WINDOW = 10
 """Measurements over which progress is compared with `tol`."""
 LARGEST_BATCH = {"cpu": 32, "cuda": 1024}
 

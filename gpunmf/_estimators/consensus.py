@@ -147,7 +147,7 @@ class ConsensusNMF(FactorModel):
 
     def transform(self, X: Any) -> Any:
         """The best W for X with the components fixed."""
-        return self._transform(X, None, max(self.max_iter, 200), self.tol or 1e-4)
+        return self._transform(X)
 
     def _shared_job(self, session: Session, masked: bool = False) -> tuple[Job, Solver]:
         """Each rank works alone on its own copy of X, which must be the same."""
@@ -162,9 +162,7 @@ class ConsensusNMF(FactorModel):
     def _refit(self, job: Job, components: HostArray) -> Result:
         H = job.session.ops.asarray(np.ascontiguousarray(components.T)[None], job.problem.X.dtype)
         problem = replace(job.problem, update_H=False)
-        return finish(
-            problem, None, solve_W(problem, H, Controls(max(self.max_iter, 200), self.tol or 1e-4))
-        )
+        return finish(problem, None, solve_W(problem, H, self._transform_controls))
 
     @all_or_nothing
     def _fit(self, X: Any, comm: Any) -> Any:

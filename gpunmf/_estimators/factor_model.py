@@ -25,6 +25,7 @@ from gpunmf._operands.placement import place, unit_for
 from gpunmf._operands.ranks import everywhere
 from gpunmf.solvers._problems import Penalty, Problem
 
+DEFAULT_TOL = 1e-4
 LOSSES = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
 FACTOR_MODEL: dict[str, list[Any]] = {
     "n_components": [COUNT, None, StrOptions({"auto"})],
@@ -203,15 +204,20 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
             warnings.warn(message, UserWarning, stacklevel=4)
         return session.export(result.W[0, ...], job.unit_W)
 
-    def _transform(self, X: Any, mask: Any, max_iter: int, tol: float) -> Any:
+    @property
+    def _transform_controls(self) -> Controls:
+        """A fit may be cut short on purpose, but `transform` should still converge."""
+        return Controls(max(self.max_iter, 200), self.tol or DEFAULT_TOL)
+
+    def _transform(self, X: Any, mask: Any = None) -> Any:
         check_is_fitted(self)
         with open_session(self, X, reset=False, shards=self._takes_shards) as session:
             job = self._job(session, mask, self.components_)
             run = solve_W(
-                job.problem, job.factor(self.components_.T, job.unit_H), Controls(max_iter, tol)
+                job.problem, job.factor(self.components_.T, job.unit_H), self._transform_controls
             )
             W = session.export(factors_of(job.problem, None, run)[0][0, ...], job.unit_W)
-        warn_if_exhausted([run], max_iter, tol)
+        warn_if_exhausted([run], self._transform_controls.max_iter, self.tol)
         return W
 
     def inverse_transform(self, X: Any) -> Any:

@@ -13,7 +13,7 @@ from gpunmf._engine.factorization import finish, run_restarts
 from gpunmf._engine.loop import Controls
 from gpunmf._engine.starts import nmf_starts
 from gpunmf._estimators.base import COUNT, ITERATIVE, all_or_nothing, warn_if_exhausted
-from gpunmf._estimators.factor_model import FACTOR_MODEL, FactorModel, Job
+from gpunmf._estimators.factor_model import DEFAULT_TOL, FACTOR_MODEL, FactorModel, Job
 from gpunmf._estimators.session import open_session
 from gpunmf.solvers._base import State
 from gpunmf.solvers._minibatch import MiniBatch, flat_start
@@ -117,7 +117,11 @@ class MiniBatchNMF(FactorModel):
 
     def transform(self, X: Any) -> Any:
         """The best W for X with the components fixed."""
-        return self._transform(X, None, self.transform_max_iter or self.max_iter, self.tol)
+        return self._transform(X)
+
+    @property
+    def _transform_controls(self) -> Controls:
+        return Controls(self.transform_max_iter or self.max_iter, self.tol or DEFAULT_TOL)
 
     def _first_factors(self, job: Job, W: Any, H: Any) -> tuple[int, Any]:
         k, custom = self._rank_and_start(job, W, H)
@@ -149,8 +153,7 @@ class MiniBatchNMF(FactorModel):
                 (run,) = run_restarts(job.problem, solver, k, starts, 1, replace(controls, tol=0.0))
             assert run.factors is not None
             self._keep_sums(job, run.factors, rho)
-            last = Controls(self.transform_max_iter or self.max_iter, self.tol or 1e-4)
-            W = self._adopt(job, finish(job.problem, solver, run, last))
+            W = self._adopt(job, finish(job.problem, solver, run, self._transform_controls))
             self.n_steps_ = self.n_iter_ * math.ceil(n / self.batch_size)
         warn_if_exhausted([run], self.max_iter, self.tol)
         return W

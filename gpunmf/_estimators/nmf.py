@@ -12,7 +12,7 @@ from sklearn.utils._param_validation import Options
 from gpunmf._archive import PathLike
 from gpunmf._backends.memory import to_host
 from gpunmf._engine import graphs
-from gpunmf._engine.factorization import Result, factors_of, fastest, finish, run_restarts, solve_W
+from gpunmf._engine.factorization import Result, factors_of, finish, run_restarts, solve_W
 from gpunmf._engine.starts import nmf_starts, restart_seeds
 from gpunmf._estimators.base import (
     NMF_SOLVERS,
@@ -27,6 +27,7 @@ from gpunmf._estimators.session import Session, open_session
 from gpunmf._estimators.solver_choice import choose_solver
 from gpunmf._operands.inputs import check_entries, clean, float_type
 from gpunmf._operands.resident import Dense, Sparse
+from gpunmf.solvers import HALS
 from gpunmf.solvers._base import Solver, State
 
 ESCAPE = 2.0
@@ -53,7 +54,7 @@ class NMF(FactorModel):
         fastest that supports the other parameters.
     beta_loss : {"frobenius", "kullback-leibler", "itakura-saito"} or float, default="frobenius"
     tol : float, default=1e-4
-        Stop when five iterations lower the objective by less than this fraction of it (or of
+        Stop when ten iterations lower the objective by less than this fraction of it (or of
         the part of X explained, if that is smaller). 0 runs `max_iter` iterations.
     max_iter : int, default=200
     random_state : int or RandomState, optional
@@ -212,7 +213,7 @@ class NMF(FactorModel):
         -------
         W : array of shape (n_samples, n_components)
         """
-        return self._transform(X, mask, max(self.max_iter, 200), self.tol or 1e-4)
+        return self._transform(X, mask)
 
     def _choose(self, session: Session, mask: Any, graph: Any, fixed: bool = False) -> Solver:
         with session.ranks.agreeing():
@@ -284,11 +285,9 @@ class NMF(FactorModel):
                     controls,
                 )
             # Polishing leaves a paper's own iterate, so it waits until that has converged.
-            ended = run.outcome == "converged" or (
-                solver == fastest(problem.beta) and run.outcome == "exhausted"
-            )
+            ended = run.outcome == "converged" or (solver == HALS() and run.outcome == "exhausted")
             polish = self.tol > 0 and ended and not self.alpha_graph
-            result = finish(problem, solver, run, controls if polish else None)
+            result = finish(problem, solver, run, self._transform_controls if polish else None)
             escaped = self._escaped(job, result, custom)
             W = self._adopt(job, result)
         if escaped:

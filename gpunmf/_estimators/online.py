@@ -118,12 +118,12 @@ class OnlineSymNMF(SymmetricModel):
                     "n_components has changed since the last sample. Call fit, or use a new model."
                 )
             matrix, solver = symmetric_input(session, "X", signed=True), self.solver or Splitting()
-            if stream and matrix.dtype != stream["E"].dtype:
-                matrix = matrix.astype(stream["E"].dtype)
+            if stream:
+                matrix = matrix.astype(self.embedding_.dtype, copy=False)
             sample, unit = place(session.ops, matrix, signed=True, unit=stream.get("unit"))
             assert isinstance(sample, Dense | Sparse)
             problem = self._problem(stored_similarity(sample), unit, 0)
-            if not stream or not stream["E"].any():  # an empty first sample gives no start
+            if not stream or not self.embedding_.any():  # an empty first sample gives no start
                 E = self._start(session, problem.M, unit)
                 if E is None or isinstance(E, str):
                     name = E or ("revd" if self.n_components <= problem.M.size else "random")

@@ -154,7 +154,8 @@ def _stability(
         name: np.array([row[name] for row in rows]) for name in rows[0]
     }
     scores = table["silhouette"]
-    best = ks[np.flatnonzero(scores >= scores.max() - STABILITY_SLACK)[-1]]
+    telling = np.where(table["rank"] > 1, scores, -2)  # one component is always stable
+    best = ks[np.flatnonzero(telling >= telling.max() - STABILITY_SLACK)[-1]]
     return RankSelection("stability", best, table["rank"], scores, table, matrices), runs
 
 

@@ -15,7 +15,6 @@ import numpy as np
 
 from gpunmf._backends.protocol import MAX_SWEEPS, Array, Backend, HostArray, Mask, Sweeps, Swept
 from gpunmf._operands.base import Resident, Scanned
-from gpunmf.solvers import _momentum
 from gpunmf.solvers._base import Solver, State, each, shifted
 from gpunmf.solvers._problems import Penalty, Problem
 
@@ -23,6 +22,38 @@ SPARSE_COST = 6
 """A multiply-add with a stored entry of a sparse matrix, against one with a dense matrix."""
 SWEEP_SHARE = 0.5
 """The most that one factor's sweeps may cost, against the rest of an iteration."""
+FIRST_BETA, GROWTH, CUT, CREEP = 0.5, 1.05, 1.5, 1.01
+MOST_DRIFT = 4.0
+"""How far a component's scale may move from one factor to the other before it is put back."""
+
+
+def _adapt(s: State, objective: HostArray) -> tuple[HostArray, State]:
+    """Which restarts rose, and the new β. A β that failed becomes a ceiling, which creeps back to 1."""
+    beta, ceiling, rose = s["beta"], s["ceiling"], objective > s["objective"]
+    return rose, {
+        "beta": np.where(rose, beta / CUT, np.minimum(ceiling, beta * GROWTH)),
+        "ceiling": np.where(rose, beta, np.minimum(1.0, ceiling * CREEP)),
+        "objective": objective,
+    }
+
+
+def _balance(ops: Backend, gram_W: Array, gram_H: Array) -> Array:
+    """‖W_j‖² / ‖H_j‖² for each component; 0 for a dead one."""
+    w, h = ops.xp.linalg.diagonal(gram_W), ops.xp.linalg.diagonal(gram_H)
+    return w / ops.xp.where(h > 0, h, ops.xp.inf)
+
+
+def _rebalanced(ops: Backend, s: State, drift: HostArray) -> State:
+    """Extrapolation can all but erase a column of W, and H's then grows to match, without bound."""
+    far = (drift > 0) & ((drift > MOST_DRIFT**4) | (drift < MOST_DRIFT**-4))
+    if not far.any():
+        return s
+    by = ops.asarray(2.0 ** np.round(np.log2(np.where(far, drift, 1.0)) / 4))[:, None, :]
+    exact = ops.xp.astype(by, s["W"].dtype)
+    new = {name: s[name] / exact for name in ("W", "W_plain")} | {
+        name: s[name] * exact for name in ("H", "H_ahead")
+    }
+    return s | new | {"gram_H": s["gram_H"] * by * by.mT}
 
 
 def descend(
@@ -96,10 +127,18 @@ class HALS(Solver):
 
     def _start(self, problem: Problem, factors: State) -> State:
         W, H, (n, m) = factors["W"], factors["H"], problem.X.shape
-        state = {**factors, **_momentum.start(W), "W_plain": W, "gram_H": problem.ops.gram(H)}
+        state = {**factors, "W_plain": W, "gram_H": problem.ops.gram(H)}
+        state |= {
+            "beta": each(W, FIRST_BETA),
+            "ceiling": each(W, 1.0),
+            "objective": each(W, np.inf),
+        }
         state["sweeps_W"] = each(W, self._cap(problem, n, W.shape[2]))
         if not problem.update_H:
             return state | {"W_ahead": W, "cross": problem.X.times(H)}
+        if self.extrapolate and not problem.penalised:  # a penalty sets the scale itself
+            balance = _balance(problem.ops, problem.X.reduce(problem.ops.gram(W)), state["gram_H"])
+            state["balance"] = problem.ops.xp.where(balance > 0, balance, 1.0)
         state["sweeps_W"] = np.minimum(state["sweeps_W"], 2)
         return state | {
             "H_ahead": H,
@@ -125,20 +164,23 @@ class HALS(Solver):
             p, (iteration, 1), H, W, gram_W, cross, p.X.column_mask, p.penalty_H, how_H
         )
         objective = h.sums[:, 0] + p.penalty_on_W(W)
-        table = p.X.read(ops.xp.concat([objective[:, None], changes, h.sums[:, 1:]], axis=1))
-        rose, new = _momentum.adapt(s, p.baseline + table[:, 0])
+        parts = [objective[:, None], changes, h.sums[:, 1:]]
+        if "balance" in s:
+            parts.append(_balance(ops, gram_W, h.gram) / s["balance"])
+        table = p.X.read(ops.xp.concat(parts, axis=1))
+        rose, new = _adapt(s, p.baseline + table[:, 0])
         new |= {"W": W, "W_plain": W_plain, "H": h.plain, "H_ahead": h.ahead, "gram_H": h.gram}
         if how_H.previous is not None and rose.any():
             new["H_ahead"] = ops.overwrite(h.ahead, h.plain, rose)
             new["gram_H"] = ops.gram(new["H_ahead"])
-        split = 1 + changes.shape[1]
+        split, end = 1 + changes.shape[1], changes.shape[1] + h.sums.shape[1]
         for side, rows, seen in zip(
-            "WH", p.X.shape, (table[:, 1:split], table[:, split:]), strict=True
+            "WH", p.X.shape, (table[:, 1:split], table[:, split:end]), strict=True
         ):
             new[f"sweeps_{side}"] = self._recount(
                 s[f"sweeps_{side}"], seen, self._cap(p, rows, W.shape[2])
             )
-        return new
+        return _rebalanced(ops, s | new, table[:, end:])
 
     def _step_W(self, p: Problem, s: State, iteration: int) -> State:
         """With H fixed, X is not needed again."""
@@ -147,7 +189,7 @@ class HALS(Solver):
             p, (iteration, 0), s["W_ahead"], s["H"], s["gram_H"], cross, p.X.mask, p.penalty_W, how
         )
         constant = p.penalty_H.of(p.ops, s["H"]) if any(p.penalty_H) else 0.0
-        rose, new = _momentum.adapt(s, p.baseline + p.X.read(p.X.reduce(w.sums[:, 0]) + constant))
+        rose, new = _adapt(s, p.baseline + p.X.read(p.X.reduce(w.sums[:, 0]) + constant))
         ahead = (
             p.ops.overwrite(w.ahead, w.plain, rose)
             if how.previous is not None and rose.any()

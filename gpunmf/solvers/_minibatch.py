@@ -82,7 +82,7 @@ class MiniBatch(Solver):
 
     def _step(self, problem: Problem, state: State, iteration: int) -> State:
         p, s, ops, n = problem, dict(state), problem.ops, problem.X.shape[0]
-        W, records, sizes = ops.xp.empty_like(s["W"]), [], []
+        W, records, sizes, constants = ops.xp.empty_like(s["W"]), [], [], []
         for low in range(0, n, self.batch_size):
             high, before = min(n, low + self.batch_size), s["H"]
             block = p.X.row_block(low, high)
@@ -92,15 +92,14 @@ class MiniBatch(Solver):
             moved = s["H"] - before
             records.append(ops.xp.concat([loss, ops.dot(moved, moved), ops.dot(s["H"], s["H"])]))
             sizes.append(high - low)
-        table = p.X.read(ops.xp.stack(records))
-        objective = (
-            table[:, 0].sum() + constant_term(p.X, p.beta) + p.X.read(p.penalty_H.of(ops, s["H"]))
-        )
-        return (
-            s
-            | {"W": W, "objective": objective}
-            | self._watch(p, s, table, np.array(sizes), iteration)
-        )
+            if iteration == 1:
+                constants.append([constant_term(block, p.beta), 0.0, 0.0])
+        if iteration == 1:
+            s["constants"] = ops.asarray([constants])
+        table = p.X.read(ops.xp.stack(records) + s["constants"][0, ...])
+        objective = table[:, 0].sum() + p.X.read(p.penalty_H.of(ops, s["H"]))
+        watch = self._watch(p, s, table, np.array(sizes), iteration)
+        return s | watch | {"W": W, "objective": objective}
 
     def _watch(
         self, p: Problem, s: State, table: HostArray, sizes: HostArray, iteration: int

@@ -4,20 +4,21 @@ With P = W Hᵀ,
 
     W ← W ∘ ((X ∘ P^(β−2)) H ⊘ (P^(β−1) H + l1 + l2 W))^γ,
 
-and then likewise H. The exponent γ is what makes each step a descent.
+and then likewise H. The exponent γ is what makes each step a descent. Extrapolation adds
+momentum to the logarithms of both factors, after both have moved; doing it between the two
+updates turns unstable at a much lower momentum.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from gpunmf._backends.protocol import Array
+from gpunmf._backends.protocol import Array, HostArray
 from gpunmf._operands.base import Resident, Scanned
 from gpunmf._operands.losses import constant_term, product_floor
-from gpunmf.solvers import _momentum
 from gpunmf.solvers._alternating import alternate
 from gpunmf.solvers._base import Solver, State, column, each
-from gpunmf.solvers._problems import Penalty, Problem
+from gpunmf.solvers._problems import Problem
 
 
 def exponent(beta: float) -> float:
@@ -40,6 +41,14 @@ def gradient_parts(
     return up, down, ops.dot(down, F) / 2 - ops.dot(up, F)
 
 
+def _extrapolated(p: Problem, F: Array, old: Array, streak: HostArray) -> Array:
+    """About F ∘ (F ⊘ old)^θ, with Nesterov's θ, and at most a factor of 4 from F."""
+    xp, floor = p.ops.xp, float(np.finfo(p.X.dtype).eps) * (p.X.mean or 1.0) ** 0.5
+    r = column(p.ops, streak / (streak + 3), F) * (F - old) / (F + old + floor)
+    r = xp.minimum(xp.maximum(r, -0.6), 0.6)
+    return xp.maximum(F * (1 + r) / (1 - r), floor)
+
+
 @dataclass(frozen=True)
 class MU(Solver):
     """Multiplicative updates, for every `beta_loss`. The plain iterates are scikit-learn's.
@@ -47,7 +56,7 @@ class MU(Solver):
     Parameters
     ----------
     extrapolate : bool, default=False
-        Go past each update as `HALS` does, and keep entries positive so that they can recover.
+        Add momentum, and keep entries positive so that they can recover.
         ``solver="auto"`` does this for every loss but the Frobenius one.
     """
 
@@ -68,8 +77,8 @@ class MU(Solver):
         if problem.beta == 2 and not self.extrapolate:
             return dict(factors)
         W, H = factors["W"], factors["H"]
-        state = {"W_next": W, "H_next": H, "W_plain": W, "H_plain": H, "rose": each(W, True)}
-        return self._look_ahead(problem, state | _momentum.start(W))
+        state = {"W_next": W, "H_next": H, "streak": each(W, 0), "objective": each(W, np.inf)}
+        return self._look_ahead(problem, state)
 
     def _step(self, problem: Problem, state: State, iteration: int) -> State:
         if "W_next" in state:
@@ -87,28 +96,28 @@ class MU(Solver):
 
     def _look_ahead(self, p: Problem, s: State) -> State:
         """The pass that measures an iterate's objective also yields the next iterate."""
-        ops, xp, W, H = p.ops, p.ops.xp, s["W_next"], s["H_next"]
-        beta = column(ops, np.where(s["rose"], 0.0, s["beta"]), W) if self.extrapolate else None
+        ops, W, H = p.ops, s["W_next"], s["H_next"]
+        power, tiny = exponent(p.beta), negligible(p)
 
-        def update(
-            F: Array, previous: Array, up: Array, down: Array, penalty: Penalty
-        ) -> list[Array]:
-            plain = ops.multiplicative(F, up, down, *penalty, exponent(p.beta), negligible(p))
-            if beta is None:
-                return [plain, plain]
-            floor = float(np.finfo(p.X.dtype).eps) * p.X.mean**0.5
-            return [xp.maximum(plain + beta * (plain - previous), 0.25 * plain + floor), plain]
-
-        def visit(block: Resident, w: Array, previous: Array) -> Scanned:
+        def visit(block: Resident, w: Array) -> Scanned:
             up, down, loss = gradient_parts(p, block, w, H)
-            new = update(w, previous, up, down, p.penalty_W)
-            return new, [loss, *(gradient_parts(p, block.T, H, new[0])[:2] if p.update_H else [])]
+            w = ops.multiplicative(w, up, down, *p.penalty_W, power, tiny)
+            return [w], [loss, *(gradient_parts(p, block.T, H, w)[:2] if p.update_H else [])]
 
-        (W_next, W_plain), (loss, *terms) = p.X.scan(visit, W, s["W_plain"])
-        H_next, H_plain = (
-            update(H, s["H_plain"], terms[0], terms[1], p.penalty_H) if terms else (H, H)
-        )
+        (W_next,), (loss, *terms) = p.X.scan(visit, W)
         objective = p.X.read(loss + p.penalties(W, H)) + constant_term(p.X, p.beta)
-        rose, new = _momentum.adapt(s, objective)
-        new |= {"W": W, "W_next": W_next, "W_plain": W_plain, "rose": rose}
-        return new | {"H": H, "H_next": H_next, "H_plain": H_plain}
+        streak = np.where(objective > s["objective"], s["streak"] // 2, s["streak"] + 1)
+        new = {
+            "W": W,
+            "H": H,
+            "W_next": W_next,
+            "H_next": H,
+            "objective": objective,
+            "streak": streak,
+        }
+        if terms:
+            new["H_next"] = ops.multiplicative(H, terms[0], terms[1], *p.penalty_H, power, tiny)
+        for side in ("WH" if terms else "W") if self.extrapolate else "":
+            plain = new[f"{side}_plain"] = new[f"{side}_next"]
+            new[f"{side}_next"] = _extrapolated(p, plain, s.get(f"{side}_plain", plain), streak)
+        return new

@@ -51,9 +51,7 @@ class Cuda(CupyArrays):
     def _added(self, partial: Array) -> Array:
         restarts, blocks, columns = partial.shape
         out = self.cupy.empty((restarts, columns))
-        self.launch(
-            "add_partials", (-(-columns // 32), restarts), partial, blocks, columns, out
-        )
+        self.launch("add_partials", (-(-columns // 32), restarts), partial, blocks, columns, out)
         return out
 
     def _by_rows(

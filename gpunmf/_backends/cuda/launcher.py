@@ -41,7 +41,7 @@ _DTYPES: dict[str, Any] = {
 }
 _CHOICES = {"T": ("float", "double"), "I": ("int", "long long")}
 _KERNEL = re.compile(
-    r"(?:template <([^>]*)>\s*)?__global__ void __launch_bounds__\(THREADS\)\s*(\w+)\(([^)]*)\)"
+    r"(?:template <([^>]*)>\s*)?__global__ void __launch_bounds__\(THREADS, 4\)\s*(\w+)\(([^)]*)\)"
 )
 _PARAMETER = re.compile(r"(?:const )?(T|I|double|int|long long)(\*?) (\w+)")
 

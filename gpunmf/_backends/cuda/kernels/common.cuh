@@ -4,6 +4,7 @@
 // A group of WIDTH neighbouring lanes owns one row of a factor, and lane l owns its columns
 // l, l + WIDTH, ... So loads are coalesced, and a row's sums take a few shuffles and no barrier.
 // blockIdx.y is the restart. Offsets are 64-bit, and no sum uses atomics.
+// Launch bounds ask for four blocks a multiprocessor; left alone, ptxas spills to fit more.
 
 #ifndef DYNAMIC_SHARED
 #define DYNAMIC_SHARED(T, name)                                  \

@@ -2,7 +2,7 @@
 
 // `down` has either all of a restart's `size` entries, or one row of k.
 template <typename T>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 4)
 multiplicative(const T* F, const T* up, const T* down, long long size, long long down_size,
                T l1, T l2, T power, T tiny, T* out) {
     long long stride = (long long)gridDim.x * THREADS;
@@ -18,7 +18,7 @@ multiplicative(const T* F, const T* up, const T* down, long long size, long long
 // W Hᵀ is formed only at X's entries and never stored, which cuSPARSE cannot do in one pass.
 // A warp owns a row, and its groups share out the row's entries.
 template <typename T, typename I>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 4)
 kl_product(const T* data, const I* indices, const I* indptr, const T* F, const T* other, long long m,
            T least, T tiny, T* up, long long n, int k, int placement, T* spill, double* partial) {
     DYNAMIC_SHARED(T, shared);

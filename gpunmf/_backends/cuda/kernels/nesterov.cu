@@ -3,7 +3,7 @@
 // The gradient is linear, so the step from the extrapolated point mixes two plain steps, and one
 // product with G serves both the step and the stopping test. Each block counts its slow rows.
 template <typename T>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 4)
 nesterov(const T* F, const T* grams, const T* cross, T l1, const double* bounds, const double* tolerances,
          int steps, T* out, long long n, int k, int placement, T* spill, double* partial) {
     DYNAMIC_SHARED(T, shared);
@@ -46,7 +46,7 @@ nesterov(const T* F, const T* grams, const T* cross, T l1, const double* bounds,
 }
 
 // max_i (G v)_i / v_i after a few power steps. One block a restart; `vectors` has room for two.
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 4)
 lipschitz(const double* grams, int k, double* vectors, double* bounds) {
     const double* G = grams + (long long)blockIdx.y * k * k;
     double *v = vectors + 2LL * blockIdx.y * k, *image = v + k, top = 0;

@@ -3,7 +3,7 @@
 
 // partial has shape (restarts, blocks, columns). A block adds 32 columns, so that loads coalesce,
 // and its warps share out the terms.
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 4)
 add_partials(const double* partial, int blocks, long long columns, double* out) {
     __shared__ double sums[THREADS];
     long long column = blockIdx.x * 32LL + threadIdx.x % 32;
@@ -19,7 +19,7 @@ add_partials(const double* partial, int blocks, long long columns, double* out) 
 
 // AᵀB. A block makes one TILE × TILE square from every `slices`-th run of rows.
 template <typename T>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 4)
 gram(const T* A, const T* B, long long n, int k, int slices, double* partial) {
     constexpr int RUN = 64, LINES = THREADS / TILE, EACH = TILE / LINES;
     __shared__ T a[RUN][TILE], b[RUN][TILE];
@@ -36,6 +36,7 @@ gram(const T* A, const T* B, long long n, int k, int slices, double* partial) {
         __syncthreads();
         for (int e = 0; e < EACH; e++) {
             T run = 0;
+#pragma unroll 8
             for (int i = 0; i < RUN; i++) run += a[i][y + e * LINES] * b[i][x];
             sums[e] += run;
         }
@@ -46,7 +47,7 @@ gram(const T* A, const T* B, long long n, int k, int slices, double* partial) {
 }
 
 template <typename T>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 4)
 dot(const T* A, const T* B, long long size, double* partial) {
     double sum = 0;
     long long stride = (long long)gridDim.x * THREADS;
@@ -58,7 +59,7 @@ dot(const T* A, const T* B, long long size, double* partial) {
 
 // Each block's minimum, maximum, sum, sum of squares and count of nonzeros.
 template <typename T>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 4)
 survey(const T* X, long long size, double* partial) {
     T least = X[0], most = X[0];
     double sum = 0, square = 0, nonzeros = 0;

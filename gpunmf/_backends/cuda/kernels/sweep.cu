@@ -65,7 +65,7 @@ __device__ __forceinline__ void descend(Matrix G, int k, Rule<T> rule, Workspace
 
 // controls holds each restart's sweep count and momentum.
 template <typename T>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 4)
 sweep(const T* F, const T* cross, const T* previous, const double* controls, int extrapolate, int columns,
       T l1, T upper, T tiny, const T* grams, T* plain, T* ahead,
       long long n, int k, int placement, T* spill, double* partial) {
@@ -86,7 +86,7 @@ sweep(const T* F, const T* cross, const T* previous, const double* controls, int
 // Each row builds its own Gram matrix: from its observed entries, or as the full one less its
 // hidden entries. The matrix lives in the workspace, after the two vectors.
 template <typename T, typename I>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 4)
 masked_sweep(const T* F, const T* cross, const T* previous, const double* controls, int extrapolate, int columns,
              T l1, T upper, T tiny, const double* grams, T l2, T noise, const T* other, long long m,
              const I* indices, const I* indptr, const T* complement, T* plain, T* ahead,

@@ -13,7 +13,7 @@ __device__ __forceinline__ T root(T p, T q) {
 }
 
 template <typename T>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 4)
 cubic_root(const T* p, const T* q, long long size, T* out) {
     long long stride = (long long)gridDim.x * THREADS;
     for (long long i = (long long)blockIdx.x * THREADS + threadIdx.x; i < size; i += stride)
@@ -68,7 +68,7 @@ __device__ __forceinline__ void vectorwise(WithoutRow<T> P, int k, T diagonal, i
 // itself, which is safe only if no two of them are neighbours; otherwise it reads `given`.
 // Each block writes two partial sums: the slope along the change, and Σ M_ii ‖d_i‖².
 template <typename T, typename I>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 4)
 propose_rows(T* E, long long size, long long start, const T* grams, int gather, const T* data, const I* indices,
              const I* indptr, const T* given, const T* diagonal, int repeats, T l1, T* old, T* change,
              long long n, int k, int placement, T* spill, double* partial) {
@@ -130,7 +130,7 @@ struct Quartic {
 };
 
 // One block a restart. `halves` is oldᵀD and `squares` is DᵀD.
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 4)
 block_step(const double* grams, const double* halves, const double* squares, const double* slopes,
            const double* couplings, int k, double* steps, double* updated, double* gains) {
     __shared__ double step;
