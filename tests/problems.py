@@ -65,3 +65,10 @@ def random_symmetric(n=24, density=1.0, shift=0.0, seed=3):
 def embed(M, k=3, iterations=5, **options):
     defaults = {"affinity": "precomputed", "max_iter": iterations, "tol": 0, "random_state": 0}
     return gpunmf.SymNMF(k, **defaults | options).fit(M)
+
+
+def untidy(X):
+    """The same matrix with duplicates, stored zeros and unsorted indices."""
+    columns = np.tile(np.r_[np.arange(X.shape[1])[::-1], np.arange(X.shape[1])], len(X))
+    data = np.hstack([X[:, ::-1], X]).ravel() / 2
+    return sp.csr_array((data, columns, 2 * X.shape[1] * np.arange(len(X) + 1)), shape=X.shape)

@@ -1,0 +1,234 @@
+"""What each rank runs under mpiexec: ``python -m tests.mpi_cases CASE [FOLDER]``."""
+
+import os
+import signal
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from mpi4py import MPI
+
+import gpunmf
+from benchmarks.counting import CountingComm
+from gpunmf.solvers import SANLS, SBSUM, VBSUM
+from tests.problems import (
+    NMF_SOLVERS,
+    assert_close,
+    embed,
+    factorize,
+    random_symmetric,
+    start,
+    uniform,
+)
+
+COMM = MPI.COMM_WORLD
+RANK, SIZE = COMM.rank, COMM.size
+U = uniform(31, 23, density=0.7)
+PENALTY = {"alpha_W": 0.003, "alpha_H": 0.002, "l1_ratio": 0.4}
+
+
+def rows(n):
+    """Uneven shards; with three or four ranks, one is empty."""
+    cuts = {1: [0, 1], 2: [0, 0.3, 1], 3: [0, 0, 0.6, 1], 4: [0, 0.1, 0.55, 0.55, 1]}[SIZE]
+    return slice(int(n * cuts[RANK]), int(n * cuts[RANK + 1]))
+
+
+def shard(X, comm=None):
+    return gpunmf.Sharded(X[rows(X.shape[0])], comm)
+
+
+def same_as_one_process(X, options, device="cpu", iterations=8):
+    W, H, model = factorize(shard(X), iterations=iterations, device=device, **options)
+    expected = factorize(X, iterations=iterations, **options)
+    assert_close(np.vstack(COMM.allgather(W)), expected[0], 1e-8)
+    assert_close(H, expected[1], 1e-8)
+    assert_close(model.history_["objective"], expected[2].history_["objective"])
+    return model, expected[2]
+
+
+def exact():
+    sketches = [
+        SANLS(sketch, method, 9, 8)
+        for sketch in ("subsample", "gaussian")
+        for method in ("cd", "gradient")
+    ]
+    every = [{"solver": s} for s in NMF_SOLVERS + sketches] + [
+        {"beta_loss": 1},
+        {"beta_loss": 1.5},
+        {"init": "nndsvdar"},
+    ]
+    for X in (U, sp.csr_array(U), sp.csr_array(U) if RANK % 2 else U):
+        for options in every:
+            same_as_one_process(X, options)
+            ours, theirs = same_as_one_process(X, options | PENALTY | {"n_init": 2})
+        assert_close(np.vstack(COMM.allgather(ours.transform(shard(X)))), theirs.transform(X), 1e-6)
+    same_as_one_process(U, {"tol": 1e-3}, iterations=200)
+    same_as_one_process(U * 1e100, {})
+    W, H = start(U, 3)
+    got = factorize(shard(U), fit={"W": W[rows(31)], "H": H}, init="custom")[1]
+    assert_close(got, factorize(U, fit={"W": W, "H": H}, init="custom")[1])
+    assert (
+        factorize(shard(U), callback=(lambda r: r["iteration"] == 3) if RANK == SIZE - 1 else None)[
+            2
+        ].n_iter_
+        == 3
+    )
+    symmetric()
+    restarts()
+
+
+def symmetric():
+    M = random_symmetric(40, 0.3, 0.2)
+    for given in (M, sp.csr_array(M)):
+        for solver in ("anls", "splitting"):
+            got, expected = (
+                embed(X, solver=solver, n_init=2).embedding_ for X in (shard(given), given)
+            )
+            assert_close(np.vstack(COMM.allgather(got)), expected, 1e-7)
+        for solver in (SBSUM(), VBSUM(repeats=2)):
+            values = []
+            for iterations in range(1, 6):
+                model = embed(
+                    shard(given),
+                    iterations=iterations,
+                    solver=solver,
+                    alpha=0.1,
+                    init="random",
+                    n_init=1,
+                )
+                E = np.vstack(COMM.allgather(model.embedding_))
+                values.append(np.linalg.norm(M - E @ E.T) ** 2 + 0.1 * E.sum())
+            assert (np.diff(values) < 0).all()
+            assert_close(model.history_["objective"], values)
+        assert embed(shard(given), iterations=300, n_init=2).optimality_gap_ < 1e-6
+    with pytest.warns(UserWarning, match="not symmetric"):
+        got, expected = (
+            embed(X, affinity="adjacency").affinity_matrix_ for X in (shard(U[:23]), U[:23])
+        )
+    assert_close(np.vstack(COMM.allgather(got)), expected)
+
+
+def restarts():
+    options = {"n_init": 3, "max_iter": 20, "tol": 0, "random_state": 0}
+    for method in ("cv", "stability"):
+        assert_close(
+            *(
+                gpunmf.select_rank(U, [2, 3], method, comm=c, **options).scores
+                for c in (COMM, None)
+            ),
+            1e-7,
+        )
+    assert_close(
+        *(gpunmf.ConsensusNMF(2, **options).fit(U, comm=c).components_ for c in (COMM, None)), 1e-7
+    )
+
+
+def cuda():
+    from tests.cuda import double
+
+    with double.installed():
+        for X in (U[:12, :9], sp.csr_array(U[:12, :9])):
+            for options in ({}, {"beta_loss": 1}, {"solver": SANLS(row_size=6, column_size=6)}):
+                same_as_one_process(X, options | {"init": "random"}, "cuda", 2)
+        M, seen = sp.csr_array(random_symmetric(8)), []
+        got = embed(
+            shard(M),
+            2,
+            1,
+            device="cuda",
+            init="random",
+            callback=lambda _: seen.append(double.machine.current),
+        )
+        expected = embed(shard(M), 2, 1, init="random")
+        assert_close(*(np.vstack(COMM.allgather(model.embedding_)) for model in (got, expected)))
+        assert seen == [RANK % 2]
+
+        # A CUDA-aware MPI takes device arrays as they are.
+        class Aware(CountingComm):
+            def Allreduce(self, mine, result):
+                seen.append(type(mine))
+                super().Allreduce(*(getattr(a, "host", a) for a in (mine, result)))
+
+        for switch, kind in (("1", double.ndarray), ("0", np.ndarray)):
+            os.environ["GPUNMF_CUDA_AWARE_MPI"], seen = switch, []
+            H = factorize(shard(U, Aware(COMM)), 2, 2, device="cuda", init="random")[1]
+            assert set(seen) == {kind}
+            assert_close(H, factorize(U, 2, 2, init="random")[1])
+
+
+def refusals():
+    def refused(cause, call):
+        with pytest.raises((ValueError, TypeError), match=cause) as caught:
+            call()
+        assert len(set(COMM.allgather(str(caught.value)))) == 1
+
+    last, mine = RANK == SIZE - 1, U[rows(31)]
+    refused("On rank 2: Negative", lambda: factorize(gpunmf.Sharded(mine - last)))
+    refused(
+        "On rank 2: X has 1 dimensions",
+        lambda: factorize(gpunmf.Sharded(mine[0] if last else mine)),
+    )
+    refused("number of columns", lambda: factorize(gpunmf.Sharded(mine[:, last:])))
+    refused("n_components is 3 on rank 0 and 4 on rank 2", lambda: factorize(shard(U), 3 + last))
+    refused("On rank 2: The 'tol' parameter", lambda: factorize(shard(U), tol=-last))
+    refused(
+        "hash of H",
+        lambda: factorize(shard(U), fit={"W": mine[:, :3], "H": U[:3] + last}, init="custom"),
+    )
+    refused("one process", lambda: factorize(shard(U), fit={"mask": mine > 0} if last else {}))
+    refused("one process", lambda: factorize(shard(U), alpha_graph=1))
+    refused("No rank has any rows", lambda: factorize(gpunmf.Sharded(mine[:0])))
+    refused("contains zeros", lambda: factorize(shard(U), beta_loss=0))
+    refused("must be square", lambda: embed(shard(U)))
+    refused("order='colour'", lambda: embed(shard(U[:23]), solver=SBSUM("cyclic")))
+    refused("hash of X", lambda: gpunmf.ConsensusNMF(2).fit(U + last, comm=COMM))
+    refused("does not take Sharded", lambda: gpunmf.MiniBatchNMF(2).fit(shard(U)))
+
+
+def traffic():
+    def per_iteration(m, solver):
+        comm = CountingComm(COMM)
+        factorize(shard(uniform(200, m), comm), 4, 3, solver=solver)
+        short = comm.sent
+        comm = CountingComm(COMM)
+        factorize(shard(uniform(200, m), comm), 4, 5, solver=solver)
+        return (comm.sent - short) / 2
+
+    for m in (300, 3000):
+        assert per_iteration(m, SANLS(row_size=10, column_size=12)) == 4 * (10 + 12) * 8
+        assert 4 * m * 8 < per_iteration(m, "cd") < 4 * m * 8 + 200
+    comm, M = CountingComm(COMM), random_symmetric(64)
+    sent = []
+    embed(shard(M, comm), 4, 3, callback=lambda _: sent.append(comm.sent))
+    assert sent[2] - sent[1] == len(M[rows(64)]) * 4 * 8 + 16 * 2 * 8
+
+
+def long_fit(folder, fault=None):
+    def callback(report):
+        if report["iteration"] == 6 and RANK == 1 and fault == "raise":
+            raise RuntimeError("a fault on one rank")
+        if report["iteration"] == 12 and RANK == 1 and fault == "kill":
+            os.kill(os.getpid(), signal.SIGKILL)
+        seen.append(report["iteration"])
+
+    seen, solver = [], SANLS(check_every=2) if folder.endswith("sketched") else "hals"
+    options = {
+        "checkpoint": os.path.join(folder, "fit.npz"),
+        "checkpoint_interval": 0,
+        "solver": solver,
+    }
+    W = factorize(shard(U), iterations=20, callback=callback, **options)[0]
+    assert seen[0] in (13, 14)
+    np.testing.assert_array_equal(W, factorize(shard(U), iterations=20, solver=solver)[0])
+    with pytest.raises(ValueError, match="hash of the data"):
+        factorize(shard(U + (RANK == 1)), iterations=20, **options)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error")
+    globals()[sys.argv[1]](*sys.argv[2:])
+    COMM.Barrier()
+    if RANK == 0:
+        print("done")

@@ -1,0 +1,59 @@
+"""One fitted model of each kind. ``python -m tests.saved_models`` adds a new format version's files.
+
+Files of earlier versions are never rewritten: they prove that what users saved still opens.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+import gpunmf
+from gpunmf import _archive
+from gpunmf.solvers import HALS, VBSUM, Splitting
+from tests.problems import factorize, random_symmetric, uniform
+
+FOLDER = Path(__file__).with_name("formats")
+X = pd.DataFrame(uniform(12, 6), columns=list("abcdeé"))
+M = sp.csr_array(random_symmetric(8, 0.6))
+
+
+def fitted():
+    short = {"max_iter": 3, "tol": 0, "random_state": 0}
+    yield (
+        gpunmf.NMF(2, solver=HALS(max_sweeps=3), missing_values=np.nan, **short)
+        .set_output(transform="pandas")
+        .fit(X)
+    )
+    yield gpunmf.MiniBatchNMF(
+        2, batch_size=5, **short | {"random_state": np.random.RandomState(0)}
+    ).fit(X)
+    yield gpunmf.ConsensusNMF(2, n_init=3, density_threshold=2, **short).fit(X)
+    yield gpunmf.SymNMF(2, affinity="adjacency", solver=VBSUM(), init=uniform(8, 2), **short).fit(M)
+    yield gpunmf.OnlineSymNMF(2, solver=Splitting(), random_state=0).fit([M] * 3)
+
+
+def used(model):
+    """A result that depends on all that the model holds."""
+    if isinstance(model, gpunmf.SymNMF):
+        return model.affinity_matrix_ @ model.embedding_ + model.labels_[:, None]
+    if isinstance(model, gpunmf.OnlineSymNMF):
+        return model.partial_fit(M).partial_fit(M).embedding_
+    if isinstance(model, gpunmf.MiniBatchNMF):
+        return model.partial_fit(X).components_
+    return np.asarray(model.set_params(tol=1e-9).transform(X))
+
+
+def checkpointed(path, iterations):
+    return factorize(X, 2, iterations, checkpoint=path)[0]
+
+
+if __name__ == "__main__":
+    (folder := FOLDER / f"v{_archive.VERSION}").mkdir(parents=True)
+    expected = {}
+    for model in fitted():
+        model.save(folder / f"{type(model).__name__}.npz")
+        expected[type(model).__name__] = used(model)
+    checkpointed(folder / "checkpoint.npz", 3)
+    np.savez(folder / "expected.npz", checkpoint=checkpointed(None, 6), **expected)
