@@ -23,6 +23,8 @@ import gpunmf
 from benchmarks import data, peers
 from benchmarks.measure import iteration_seconds, peak_bytes, steady, timed
 from benchmarks.report import Report
+from benchmarks.speed import one_seed
+from benchmarks.targets import Targets
 from gpunmf._backends.cpu.backend import Cpu
 
 
@@ -156,7 +158,7 @@ def growth(report: Report) -> None:
 
 
 def small(report: Report) -> None:
-    """The default call on 100 × 50 at k = 5, where overhead rules."""
+    """100 × 50 at k = 5, where overhead rules."""
     rng, rows = np.random.default_rng(0), []
     for name, X in (
         ("uniform", rng.random((100, 50))),
@@ -171,14 +173,13 @@ def small(report: Report) -> None:
         )
         theirs, ours = (min(timed(model.fit, X)[1] for _ in range(30)) for model in models)
         ratio = models[1].reconstruction_err_ / models[0].reconstruction_err_
-        rows.append(
-            {
-                "data": name,
-                "scikit-learn ms": 1e3 * theirs,
-                "gpunmf ms": 1e3 * ours,
-                "error ratio": f"{ratio:.4f}",
-            }
-        )
+        row = {"data": name, "default: scikit-learn ms": 1e3 * theirs, "gpunmf ms": 1e3 * ours}
+        race = one_seed(report, Targets(None), [], name, X, 5, 0)
+        row |= {
+            "error ratio": f"{ratio:.4f}",
+            "equal error: scikit-learn ms": 1e3 * race["scikit-learn"],
+        }
+        rows.append(row | {"and gpunmf ms": 1e3 * race["gpunmf"]})
     report.table("A small matrix", rows)
 
 

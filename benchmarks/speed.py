@@ -36,7 +36,7 @@ def _seconds(fit: Any) -> float:
     return steady(lambda: fit()[2])
 
 
-def _one_seed(
+def one_seed(
     report: Report, targets: Targets, libraries: list[str], name: str, X: Any, k: int, seed: int
 ) -> dict[str, Any]:
     """Every contender's seconds, infinite for a miss."""
@@ -86,9 +86,7 @@ def equal_error(report: Report) -> None:
     for name in args.cases:
         X, k = report.load(name, args.dtype), args.k or data.CASES[name].k
         key = name if args.data else f"stand-in {name}"
-        runs = [
-            _one_seed(report, targets, libraries, key, X, k, seed) for seed in range(args.seeds)
-        ]
+        runs = [one_seed(report, targets, libraries, key, X, k, seed) for seed in range(args.seeds)]
 
         def median(column: str, runs: Any = runs) -> float:
             return float(np.median([run[column] for run in runs]))

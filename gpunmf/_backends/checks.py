@@ -68,14 +68,17 @@ OPERATIONS: dict[str, Callable[[Any, Example], Any]] = {
         ops.sparse_product(e.csr(e.host["X"]), e.H),
         ops.sparse_product(ops.transpose(e.csr(e.host["X"])), e.W),
     ],
-    "take_columns": lambda ops, e: [
-        ops.take_columns(X, np.arange(0, X.shape[1], 2)) for X in (e.X, e.X.T)
+    "sampled_product": lambda ops, e: [
+        ops.sampled_product(X, np.arange(0, X.shape[1], 2), F[:, ::2, :])
+        for X, F in ((e.X, e.H), (e.X.T, e.W))
     ],
     "gram": lambda ops, e: [ops.gram(e.W), ops.gram(e.W, e.cross)],
     "dot": lambda ops, e: [ops.dot(e.W, e.cross)],
     "sweep": lambda ops, e: [
         *ops.sweep(e.W, e.gram, e.cross, 0.01, e.how),
-        *ops.sweep(e.W, e.gram, e.cross, 0.0, Sweeps(e.how.count, upper=0.2)),
+        *ops.sweep(
+            e.W, e.gram, e.cross, 0.0, Sweeps(e.how.count, upper=0.2, anchor=e.gram[:, 0, 0])
+        ),
     ],
     "masked_sweep": lambda ops, e: ops.masked_sweep(e.W, e.H, e.cross, e.mask, 0.01, 0.1, e.how),
     "lipschitz": lambda ops, e: [ops.lipschitz(e.gram)],

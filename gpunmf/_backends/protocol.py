@@ -49,12 +49,20 @@ class Mask(NamedTuple):
 
 
 class Sweeps(NamedTuple):
-    """How to sweep, for each restart: how often, and how far to extrapolate from `previous`."""
+    """How to sweep, for each restart: how often, and how far to extrapolate from `previous`.
+
+    `sweep` adds `anchor` (float64, on the backend) times the starting factor to the cross product.
+    """
 
     count: HostArray  # type: ignore[assignment]
     previous: Array | None = None
     momentum: HostArray | None = None
     upper: float = np.inf
+    anchor: Array | None = None
+
+    @property
+    def most(self) -> int:
+        return int(max(self.count.tolist()))
 
 
 class Swept(NamedTuple):
@@ -108,8 +116,6 @@ class Backend(Protocol):
 
     def take_rows(self, X: Csr, rows: HostArray) -> Csr: ...
 
-    def take_columns(self, X: Array, columns: HostArray) -> Array: ...
-
     def densify(self, X: Csr, start: int, stop: int) -> Array:
         """A range of rows as a dense array."""
 
@@ -126,6 +132,9 @@ class Backend(Protocol):
 
     def dense_product(self, X: Array, F: Array) -> Array:
         """X @ F for every restart, in one pass over X."""
+
+    def sampled_product(self, X: Array, columns: HostArray, F: Array) -> Array:
+        """X[:, columns] @ F."""
 
     def sparse_product(self, X: Csr, F: Array) -> Array: ...
 

@@ -78,9 +78,6 @@ class Reference(reference_symmetric.SymmetricOps):
     def take_rows(self, X: Csr, rows: HostArray) -> Csr:
         return self.as_csr(self.native(X)[rows])
 
-    def take_columns(self, X: Array, columns: HostArray) -> Array:
-        return self.xp.take(X, self.asarray(columns), axis=1)
-
     def densify(self, X: Csr, start: int, stop: int) -> Array:
         return self.asarray(self.native(X)[start:stop].toarray())
 
@@ -114,6 +111,9 @@ class Reference(reference_symmetric.SymmetricOps):
     def dense_product(self, X: Array, F: Array) -> Array:
         return X @ F
 
+    def sampled_product(self, X: Array, columns: HostArray, F: Array) -> Array:
+        return self.dense_product(self.xp.take(X, self.asarray(columns), axis=1), F)
+
     def _row_sums(self, X: Csr, terms: Array) -> Array:
         """Sum (restarts, nonzeros, ...) terms over each row's entries."""
         xp, ends = self.xp, self.to_host(X.indptr).tolist()
@@ -139,7 +139,7 @@ class Reference(reference_symmetric.SymmetricOps):
         """G has shape (restarts, 1 or rows, k, k); dead coordinates take `otherwise`."""
         xp, k = self.xp, F.shape[2]
         f, changes = xp.asarray(F, copy=True), []
-        for done in range(int(how.count.max())):
+        for done in range(how.most):
             before, active = xp.asarray(f, copy=True), self.asarray(how.count > done)[:, None]
             for j in range(k):
                 held = xp.asarray(f[..., j], copy=True)
@@ -160,6 +160,8 @@ class Reference(reference_symmetric.SymmetricOps):
         xp = self.xp
         G = xp.astype(gram, F.dtype)[:, None, ...]
         alive = xp.linalg.diagonal(G) > xp.finfo(F.dtype).smallest_normal
+        if how.anchor is not None:
+            cross = cross + xp.astype(how.anchor, F.dtype)[:, None, None] * F
         return self._coordinate_descent(F, G, cross - l1, alive, F, how)
 
     def masked_sweep(

@@ -53,7 +53,7 @@ def doctor(_: Namespace) -> int:
     ops, failures = _find_device(), 0
     print(f"Kernels on {ops.device} against the reference (the first run compiles them):")
     for name in checks.OPERATIONS:
-        errors = {dtype: checks.mismatch(ops, name, dtype) for dtype in checks.TOLERANCE}
+        errors = {dtype: checks.mismatch(ops, name, dtype, 71, 67) for dtype in checks.TOLERANCE}
         right = all(error < checks.TOLERANCE[dtype] for dtype, error in errors.items())
         failures += not right
         figures = "  ".join(f"{dtype} {error:.0e}" for dtype, error in errors.items())

@@ -35,9 +35,9 @@ def _length_scales(distances: HostArray) -> HostArray:
 
 def _symmetric_graph(indices: HostArray, weights: HostArray) -> Any:
     n, count = indices.shape
-    graph = sp.csr_array(
-        (weights.ravel(), indices.ravel().astype(np.int32), count * np.arange(n + 1)), shape=(n, n)
-    )
+    kind = np.int32 if 2 * n * count < 2**31 else np.int64  # scikit-learn takes only the first
+    lists = indices.ravel().astype(kind), count * np.arange(n + 1, dtype=kind)
+    graph = sp.csr_array((weights.ravel(), *lists), shape=(n, n))
     graph.sort_indices()
     return sp.csr_array(graph.maximum(graph.T))
 

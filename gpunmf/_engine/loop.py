@@ -1,6 +1,7 @@
 """The one fit loop: stopping, history, progress, callbacks, checkpoints and the finiteness check."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -19,6 +20,8 @@ from gpunmf.solvers._problems import Problem, SymmetricProblem
 WINDOW = 10
 """Measurements over which progress is compared with `tol`."""
 LARGEST_BATCH = {"cpu": 32, "cuda": 1024}
+CPU_BATCH_BYTES = 1 << 24
+"""Of factors. A larger batch falls out of the cache, and loses more than shared passes gain."""
 
 AnyProblem = Problem | SymmetricProblem
 
@@ -65,6 +68,8 @@ def batch_size(
         factor_bytes * restarts * keep_all,
         min(restarts, LARGEST_BATCH[ops.device.split(":")[0]]),
     )
+    if ops.device == "cpu":
+        size = min(size, max(4, CPU_BATCH_BYTES // max(1, factor_bytes)))
     with problem.ranks.agreeing():
         require_memory(
             ops,
@@ -129,7 +134,7 @@ class Loop:
                 )
             with self.ops.phase("iterate"):
                 stopped = self._iterate()
-            self._retire(np.ones(len(self.running), bool), "stopped" if stopped else "exhausted")
+            self._retire([True] * len(self.running), "stopped" if stopped else "exhausted")
             if stopped:
                 break
         return sorted(self.finished, key=lambda run: run.restart)
@@ -165,8 +170,8 @@ class Loop:
         return False
 
     def _record(self, earlier: State) -> dict[str, Any]:
-        objective, seconds = self.state["objective"], time.perf_counter() - self.began
-        if not np.isfinite(objective).all():
+        objective, seconds = self.state["objective"].tolist(), time.perf_counter() - self.began
+        if not all(map(math.isfinite, objective)):
             raise everywhere(
                 FloatingPointError(
                     f"The factors stopped being finite at iteration {self.iteration}. "
@@ -174,9 +179,8 @@ class Loop:
                 )
             )
         worse, noise, monotone = [], self.problem.noise, self.solver._monotone
-        for place, (run, value) in enumerate(
-            zip(self.running, np.maximum(objective, 0).tolist(), strict=True)
-        ):
+        for place, (run, value) in enumerate(zip(self.running, objective, strict=True)):
+            value = max(value, 0.0)
             if run.objectives and not monotone:
                 if value <= max(run.objectives[-1], noise):
                     run.factors = None
@@ -201,19 +205,20 @@ class Loop:
             for i, place in enumerate(places):
                 self.running[place].factors = {name: F[i : i + 1, ...] for name, F in taken.items()}
 
-    def _converged(self) -> HostArray:
-        done, tol = self.state.get("done", np.zeros(len(self.running), bool)), self.controls.tol
-        if tol == 0 or len(self.running[0].objectives) <= WINDOW:
-            return done  # type: ignore[no-any-return]
-        before, now = np.array(
-            [(run.objectives[-1 - WINDOW], run.objectives[-1]) for run in self.running]
-        ).T
-        return done | (
-            before - now <= tol * (self.problem.stake(now) + tol * self.problem.baseline)
-        )  # type: ignore[no-any-return]
+    def _converged(self) -> list[bool]:
+        tol, problem = self.controls.tol, self.problem
 
-    def _retire(self, leaving: HostArray, outcome: str) -> None:
-        if not leaving.any():
+        def stalled(values: list[float]) -> bool:
+            if tol == 0 or len(values) <= WINDOW:
+                return False
+            enough = tol * (problem.stake(values[-1]) + tol * problem.baseline)
+            return values[-1 - WINDOW] - values[-1] <= enough
+
+        done = self.state.get("done", [False] * len(self.running))
+        return [own or stalled(run.objectives) for own, run in zip(done, self.running, strict=True)]
+
+    def _retire(self, leaving: list[bool], outcome: str) -> None:
+        if not any(leaving):
             return
         places = np.flatnonzero(leaving).tolist()
         self._hold(
@@ -227,7 +232,11 @@ class Loop:
         if self.controls.bar is not None:
             self.controls.bar.update(len(places) * (self.controls.max_iter - self.iteration))
         self.running = [run for run in self.running if run.outcome == "running"]
-        self.state = _take(self.ops, self.state, np.flatnonzero(~leaving)) if self.running else {}
+        self.state = (
+            _take(self.ops, self.state, np.flatnonzero(np.logical_not(leaving)))
+            if self.running
+            else {}
+        )
 
     def _progress(self) -> dict[str, Any]:
         return {

@@ -62,7 +62,7 @@ def _nndsvd(X: Operand, k: int, seed: int, variant: str) -> list[Array]:
         if noise is not None:  # components beyond X's rank would otherwise be equal, or zero
             usual = level * noise if variant == "nndsvdar" else level
             fill = ops.asarray(np.where(dead, X.mean / root / 100 * noise, usual), X.dtype)
-        factors.append(xp.where(F < 1e-6 * root, fill, F))
+        factors.append(xp.where(1e-6 * root > F, fill, F))
     return factors
 
 

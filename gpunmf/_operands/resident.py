@@ -32,7 +32,7 @@ class Dense(Resident):
         return self.ops.dense_product(self.array, H)
 
     def times_sample(self, columns: HostArray, B: Array) -> Array:
-        return self.ops.dense_product(self.ops.take_columns(self.array, columns), B)
+        return self.ops.sampled_product(self.array, columns, B)
 
     def row_block(self, start: int, stop: int) -> "Dense":
         return Dense(self.ops, self.array[start:stop, :])

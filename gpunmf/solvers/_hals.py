@@ -23,18 +23,24 @@ SPARSE_COST = 6
 SWEEP_SHARE = 0.5
 """The most that one factor's sweeps may cost, against the rest of an iteration."""
 FIRST_BETA, GROWTH, CUT, CREEP = 0.5, 1.05, 1.5, 1.01
-MOST_DRIFT = 4.0
-"""How far a component's scale may move from one factor to the other before it is put back."""
+MOST_DRIFT, DRIFT_PERIOD = 4.0, 4
+"""How far a component's scale may move between the factors, and how often that is checked."""
 
 
-def _adapt(s: State, objective: HostArray) -> tuple[HostArray, State]:
-    """Which restarts rose, and the new β. A β that failed becomes a ceiling, which creeps back to 1."""
-    beta, ceiling, rose = s["beta"], s["ceiling"], objective > s["objective"]
-    return rose, {
-        "beta": np.where(rose, beta / CUT, np.minimum(ceiling, beta * GROWTH)),
-        "ceiling": np.where(rose, beta, np.minimum(1.0, ceiling * CREEP)),
-        "objective": objective,
-    }
+def _adapt(s: State, objective: HostArray) -> tuple[list[bool], State]:
+    """Which restarts rose, and the new β. One that fails becomes a ceiling, which creeps to 1.
+
+    Here and in `HALS._recount`, plain Python is quicker than NumPy on so few numbers.
+    """
+    rose = (objective > s["objective"]).tolist()
+    pairs = [
+        (beta / CUT, beta) if failed else (min(ceiling, beta * GROWTH), min(1.0, ceiling * CREEP))
+        for failed, beta, ceiling in zip(
+            rose, s["beta"].tolist(), s["ceiling"].tolist(), strict=True
+        )
+    ]
+    beta, ceiling = map(np.array, zip(*pairs, strict=True))
+    return rose, {"beta": beta, "ceiling": ceiling, "objective": objective}
 
 
 def _balance(ops: Backend, gram_W: Array, gram_H: Array) -> Array:
@@ -50,10 +56,11 @@ def _rebalanced(ops: Backend, s: State, drift: HostArray) -> State:
         return s
     by = ops.asarray(2.0 ** np.round(np.log2(np.where(far, drift, 1.0)) / 4))[:, None, :]
     exact = ops.xp.astype(by, s["W"].dtype)
-    new = {name: s[name] / exact for name in ("W", "W_plain")} | {
-        name: s[name] * exact for name in ("H", "H_ahead")
-    }
-    return s | new | {"gram_H": s["gram_H"] * by * by.mT}
+    for name in ("W", "W_plain"):  # in place, since this step made all four
+        s[name] /= exact
+    for name in ("H", "H_ahead"):
+        s[name] *= exact
+    return s | {"gram_H": s["gram_H"] * by * by.mT}
 
 
 def descend(
@@ -113,9 +120,11 @@ class HALS(Solver):
 
     def _recount(self, count: HostArray, changes: HostArray, cap: int) -> HostArray:
         """The sweeps after which the change was small, or more than before if it never was."""
-        small = changes <= self.sweep_tol**2 * changes[:, :1]
-        first = np.where(small.any(axis=1), small.argmax(axis=1) + 1, MAX_SWEEPS + 1)
-        return np.minimum(cap, np.where(first <= count, first, count + (count + 1) // 2))
+        new, fraction = [], self.sweep_tol**2
+        for done, row in zip(count.tolist(), changes.tolist(), strict=True):
+            small = (sweep + 1 for sweep in range(done) if row[sweep] <= fraction * row[0])
+            new.append(min(cap, next(small, done + (done + 1) // 2)))
+        return np.array(new)
 
     def _how(self, s: State, side: str, iteration: int) -> Sweeps:
         if not self.extrapolate or iteration == 1:  # a start is no iterate to extrapolate from
@@ -165,13 +174,13 @@ class HALS(Solver):
         )
         objective = h.sums[:, 0] + p.penalty_on_W(W)
         parts = [objective[:, None], changes, h.sums[:, 1:]]
-        if "balance" in s:
+        if checks_drift := "balance" in s and iteration % DRIFT_PERIOD == 0:
             parts.append(_balance(ops, gram_W, h.gram) / s["balance"])
         table = p.X.read(ops.xp.concat(parts, axis=1))
         rose, new = _adapt(s, p.baseline + table[:, 0])
         new |= {"W": W, "W_plain": W_plain, "H": h.plain, "H_ahead": h.ahead, "gram_H": h.gram}
-        if how_H.previous is not None and rose.any():
-            new["H_ahead"] = ops.overwrite(h.ahead, h.plain, rose)
+        if how_H.previous is not None and any(rose):
+            new["H_ahead"] = ops.overwrite(h.ahead, h.plain, np.array(rose))
             new["gram_H"] = ops.gram(new["H_ahead"])
         split, end = 1 + changes.shape[1], changes.shape[1] + h.sums.shape[1]
         for side, rows, seen in zip(
@@ -180,7 +189,7 @@ class HALS(Solver):
             new[f"sweeps_{side}"] = self._recount(
                 s[f"sweeps_{side}"], seen, self._cap(p, rows, W.shape[2])
             )
-        return _rebalanced(ops, s | new, table[:, end:])
+        return _rebalanced(ops, s | new, table[:, end:]) if checks_drift else s | new
 
     def _step_W(self, p: Problem, s: State, iteration: int) -> State:
         """With H fixed, X is not needed again."""
@@ -191,8 +200,8 @@ class HALS(Solver):
         constant = p.penalty_H.of(p.ops, s["H"]) if any(p.penalty_H) else 0.0
         rose, new = _adapt(s, p.baseline + p.X.read(p.X.reduce(w.sums[:, 0]) + constant))
         ahead = (
-            p.ops.overwrite(w.ahead, w.plain, rose)
-            if how.previous is not None and rose.any()
+            p.ops.overwrite(w.ahead, w.plain, np.array(rose))
+            if how.previous is not None and any(rose)
             else w.ahead
         )
         return s | new | {"W": w.plain, "W_plain": w.plain, "W_ahead": ahead}

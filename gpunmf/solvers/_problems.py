@@ -1,5 +1,6 @@
 """The two problems that solvers minimise."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,8 +30,8 @@ class Laplacian(NamedTuple):
     bound: float
 
 
-def _smaller_part(objective: HostArray, baseline: float) -> HostArray:
-    return np.minimum(objective, abs(baseline - objective))  # type: ignore[no-any-return]
+def _smaller_part(objective: float, baseline: float) -> float:
+    return min(objective, abs(baseline - objective))
 
 
 @dataclass(frozen=True)
@@ -59,18 +60,18 @@ class Problem:
     def penalised(self) -> bool:
         return any(self.penalty_W) or any(self.penalty_H) or self.laplacian is not None
 
-    @property
+    @functools.cached_property
     def baseline(self) -> float:
         """The objective's natural size; for β = 2, its value at zero factors."""
         X = self.X
         return X.summary.square / 2 if self.beta == 2 else X.observed * X.mean**self.beta
 
-    @property
+    @functools.cached_property
     def noise(self) -> float:
         """Objectives below this are rounding, and cannot be ranked."""
         return 16 * float(np.finfo(self.X.dtype).eps) * self.baseline
 
-    def stake(self, objective: HostArray) -> HostArray:
+    def stake(self, objective: float) -> float:
         """What `tol` is a fraction of: the smaller of what is left and what is explained."""
         return _smaller_part(objective, self.baseline) if self.beta == 2 else objective
 
@@ -110,15 +111,15 @@ class SymmetricProblem:
     def ranks(self) -> Ranks:
         return self.M.ranks
 
-    @property
+    @functools.cached_property
     def baseline(self) -> float:
         return self.M.square
 
-    @property
+    @functools.cached_property
     def noise(self) -> float:
         return 16 * float(np.finfo(self.M.dtype).eps) * self.baseline
 
-    def stake(self, objective: HostArray) -> HostArray:
+    def stake(self, objective: float) -> float:
         return _smaller_part(objective, self.baseline)
 
     def read(self, array: Array) -> HostArray:

@@ -114,9 +114,8 @@ class SANLS(Solver):
             return ops.nesterov(
                 F, gram, cross, penalty.l1, ops.lipschitz(gram) + mu, each(F, 0.0), 1
             )[0]
-        mu = mu[:, None, None]
-        cross += ops.xp.astype(mu, F.dtype) * F
-        return ops.sweep(F, shifted(ops, gram, mu), cross, penalty.l1, Sweeps(each(F, 1))).plain
+        how = Sweeps(each(F, 1), anchor=mu)
+        return ops.sweep(F, shifted(ops, gram, mu[:, None, None]), cross, penalty.l1, how).plain
 
     def _start(self, problem: Problem, factors: State) -> State:
         bounds, rank = problem.X.partition().column_bounds, problem.ranks.rank

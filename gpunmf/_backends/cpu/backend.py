@@ -25,6 +25,10 @@ from gpunmf._backends.reference import Reference
 
 _STREAMED = 32
 """The cost of moving one element through memory, in multiply-adds."""
+_STRIP_BYTES, _STRIP_ENTRIES, _STRIP_ROWS = 200_000, 32, 512
+"""A sparse product's strip: its share of the cache, the least entries a row, and its height."""
+_ALL, _NONE = np.empty(0, np.int64), np.empty(0)
+_TINY = {4: float(np.finfo(np.float32).smallest_normal), 8: float(np.finfo(float).smallest_normal)}
 
 
 class Cpu(Reference):
@@ -60,14 +64,6 @@ class Cpu(Reference):
         )
         return Csr(data, rows, indptr.astype(kind), (m, n))
 
-    def take_columns(self, X: Array, columns: HostArray) -> Array:
-        if X.size == 0 or X.strides[1] != X.itemsize:
-            return X.T[columns].T
-        (first, down, _), out = strided(X), np.empty((len(X), len(columns)), X.dtype)
-        bounds, chosen = self.shop.even(len(X), _STREAMED * X.size), columns.astype(np.int64)
-        self.shop.run(bounds, lambda _, a, b: products.take_columns(a, b, first, down, chosen, out))
-        return out
-
     def survey(self, X: Array) -> Array:
         X = X.T if abs(X.strides[0]) < abs(X.strides[1]) else X
         first, down, across = strided(X)
@@ -95,21 +91,27 @@ class Cpu(Reference):
         return packed
 
     def dense_product(self, X: Array, F: Array) -> Array:
-        (n, m), shape = X.shape, (F.shape[0], X.shape[0], F.shape[2])
+        if self.shop.is_tiny(X.shape[0] * F.size):
+            return X @ F
+        return self.sampled_product(X, _ALL, F)
+
+    def sampled_product(self, X: Array, columns: HostArray, F: Array) -> Array:
+        (restarts, m, k), n = F.shape, len(X)
         if X.size == 0:
-            return np.zeros(shape, F.dtype)
+            return np.zeros((restarts, n, k), F.dtype)
         (first, down, across), packed = strided(X), self._packed(F)
         width, transposed = packed.shape[1], abs(down) < abs(across)
         block = (max(96, 65536 // width), 32) if transposed else (96, max(256, 65536 // width))
+        size = (block[0] + ROWS) * width + (block[0] * block[1] if len(columns) else 0)
         # A tall X, transposed, is split along its long side and the small results are added.
         by_depth = transposed and m > 4 * n
-        bounds = self.shop.even(m if by_depth else n, X.size * max(width, _STREAMED))
-        out = aligned((len(bounds) - 1 if by_depth else 1, *shape), F.dtype)
+        bounds = self.shop.even(m if by_depth else n, n * m * max(width, _STREAMED))
+        out = aligned((len(bounds) - 1 if by_depth else 1, restarts, n, k), F.dtype)
 
         def task(part: int, low: int, high: int) -> None:
             box, target = ((0, n, low, high), part) if by_depth else ((low, high, 0, m), 0)
-            scratch = self.shop.scratch(part, (block[0] + ROWS) * width, F.dtype)
-            products.dense(box, first, (down, across), block, packed, out[target], scratch)
+            scratch = self.shop.scratch(part, size, F.dtype)
+            products.dense(box, first, (down, across), columns, block, packed, out[target], scratch)
 
         self.shop.run(bounds, task)
         return combined(out)
@@ -117,16 +119,22 @@ class Cpu(Reference):
     def sparse_product(self, X: Csr, F: Array) -> Array:
         packed, csr = self._packed(F), csr_arrays(X)
         width, out = packed.shape[1], aligned((F.shape[0], X.shape[0], F.shape[2]), F.dtype)
+        (n, m), panel = X.shape, min(width, 4 * register(F)) * F.itemsize
+        strips = max(1, min(m * panel // _STRIP_BYTES, len(X.data) // (_STRIP_ENTRIES * n + 1)))
+        block = (64 if strips == 1 else _STRIP_ROWS, m // strips + 1)
 
         def task(part: int, low: int, high: int) -> None:
-            scratch = self.shop.scratch(part, products.SPARSE_ROWS * width, F.dtype)
-            products.sparse(low, high, csr, packed, out, scratch)
+            sums = self.shop.scratch(part, block[0] * width, F.dtype)
+            cursors = self.shop.scratch(part, block[0], np.int64)
+            products.sparse(low, high, csr, block, packed, out, (sums, cursors))
 
         self.shop.run(self.shop.by_entries(X, ENTRY_COST * width), task)
         return out
 
     def gram(self, A: Array, B: Array | None = None) -> Array:
         (restarts, n, k), A = A.shape, plain(A)
+        if self.shop.is_tiny(A.size * k):
+            return np.matmul(A.mT, A if B is None else B, dtype=float)
         right, width = A if B is None else plain(B), padded(k, A)
         bounds = self.shop.even(n, A.size * (width + _STREAMED))
         out = tally(bounds, restarts, k, k)
@@ -148,12 +156,12 @@ class Cpu(Reference):
         self, kernel: Any, args: Any, F: Array, how: Sweeps, bounds: list[int], size: int
     ) -> Swept:
         (restarts, _, k), new = F.shape, aligned(F.shape, F.dtype)
-        if how.previous is None or how.momentum is None:
-            ahead, controls = new, (how.count, new, np.empty(0), False)
+        if how.previous is None:
+            ahead, controls = new, (how.count, new, _NONE, False)
         else:
             ahead = aligned(F.shape, F.dtype)
             controls = (how.count, plain(how.previous), how.momentum, True)
-        grams, sums = tally(bounds, restarts, k, k), tally(bounds, restarts, 1 + how.count.max())
+        grams, sums = tally(bounds, restarts, k, k), tally(bounds, restarts, 1 + how.most)
         size += products.gram_scratch(k, padded(k, F))
 
         def task(part: int, low: int, high: int) -> None:
@@ -165,9 +173,10 @@ class Cpu(Reference):
 
     def sweep(self, F: Array, gram: Array, cross: Array, l1: float, how: Sweeps) -> Swept:
         _, n, k = F.shape
-        bounds = self.shop.even(n, F.size * ((k + 16) * (int(how.count.max()) + 1) + 3 * _STREAMED))
-        limits = (float(l1), float(how.upper), float(np.finfo(F.dtype).smallest_normal))
-        args = ((plain(F), plain(gram), plain(cross)), limits)
+        bounds = self.shop.even(n, F.size * ((k + 16) * (how.most + 1) + 3 * _STREAMED))
+        anchor = _NONE if how.anchor is None else plain(how.anchor)
+        problem = (plain(F), plain(gram), plain(cross), anchor)
+        args = (problem, (float(l1), float(how.upper), _TINY[F.itemsize]))
         return self._swept(sweeps.sweep, args, F, how, bounds, sweeps.sweep_scratch(k, register(F)))
 
     def masked_sweep(
@@ -225,7 +234,7 @@ class Cpu(Reference):
         self, kernel: Any, X: Any, F: Array, other: Any, floor: float, bounds: list[int], size: int
     ) -> Any:
         F, up, loss = plain(F), aligned(F.shape, F.dtype), tally(bounds, len(F))
-        limits = (float(floor), float(np.finfo(F.dtype).smallest_normal))
+        limits = (float(floor), _TINY[F.itemsize])
 
         def task(part: int, low: int, high: int) -> None:
             scratch = self.shop.scratch(part, size, F.dtype)

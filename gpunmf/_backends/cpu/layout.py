@@ -1,5 +1,6 @@
 """Arrays in the few forms that the kernels are compiled for, and their split between threads."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,10 +19,10 @@ ROW_COST = 4
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> HostArray:
-    """An empty array that starts on a cache line."""
-    size = np.dtype(dtype).itemsize
-    for length in shape:
-        size *= length
+    """An empty array that starts on a cache line, unless it is too small for that to matter."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < 8192:
+        return np.empty(shape, dtype)
     raw = np.empty(size + 64, np.uint8)
     return np.ndarray(shape, dtype, raw, -raw.ctypes.data % 64)
 
@@ -69,14 +70,20 @@ class Workshop:
     def scratch(self, part: int, size: int, dtype: Any) -> HostArray:
         held = self._scratch.get((part, dtype))
         if held is None or len(held) < size:
-            held = self._scratch[part, dtype] = aligned((size,), dtype)
+            held = self._scratch[part, dtype] = aligned((max(size, 2048),), dtype)
         return held
+
+    def is_tiny(self, work: int) -> bool:
+        """Whether NumPy would finish in the time that it takes to set up a kernel."""
+        return 64 * work < GRAIN
 
     def parts(self, work: float) -> int:
         return max(1, min(self.team.size, int(work // GRAIN)))
 
     def even(self, rows: int, work: float) -> list[int]:
         """Bounds of equal shares of the rows."""
+        if work < 2 * GRAIN:
+            return [0, rows]
         parts = min(self.parts(work), max(1, rows))
         return [rows * part // parts for part in range(parts + 1)]
 
@@ -90,6 +97,8 @@ class Workshop:
 
     def run(self, bounds: list[int], task: Callable[[int, int, int], None]) -> None:
         """Call task(part, low, high) for every share at once."""
+        if len(bounds) == 2:
+            return task(0, *bounds)
         self.team.run(lambda part: task(part, bounds[part], bounds[part + 1]), len(bounds) - 1)
 
 

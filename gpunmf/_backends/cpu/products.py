@@ -27,7 +27,6 @@ from gpunmf._backends.protocol import HostArray
 
 GRAM_ROWS = 64
 """Rows in one register sum of a Gram matrix; four of these go into each float64 addition."""
-SPARSE_ROWS = 64
 
 
 @kernel
@@ -47,52 +46,91 @@ def _unpack(source: Pointer, width: int, top: int, rows: int, out: HostArray) ->
             copy(pointer(source, i * width + r * k), pointer(out, (r * n + top + i) * k), k)
 
 
+@helper
+def _gather(
+    X: Pointer, down: int, across: int, rows: int, chosen: Pointer, depth: int, out: Pointer
+) -> Any:
+    """Copy a block's chosen columns, in the order that X has; returns the copy's strides."""
+    if down == 1:
+        for d in range(depth):
+            copy(pointer(X, chosen[d] * across), pointer(out, d * rows), rows)
+        return np.intp(1), rows
+    for i in range(rows):
+        row, target = pointer(X, i * down), pointer(out, i * depth)
+        for d in range(depth):
+            target[d] = row[chosen[d] * across]
+    return depth, np.intp(1)
+
+
 @kernel
 def dense(
     box: tuple[int, int, int, int],
     X: HostArray,
     strides: tuple[int, int],
+    chosen: HostArray,
     block: tuple[int, int],
     packed: HostArray,
     out: HostArray,
     scratch: HostArray,
 ) -> None:
-    """The product of a box of rows and columns; `X` only gives the matrix's first address."""
-    (low, high, left, right), (down, across), width = box, strides, packed.shape[1]
-    C = pointer(scratch, 0)
+    """The product of a box of rows and columns; `X` only gives the matrix's first address.
+
+    Unless `chosen` is empty, the matrix is made of those columns alone.
+    """
+    (low, high, left, right), width = box, packed.shape[1]
+    C, gathered = pointer(scratch, 0), pointer(scratch, (block[0] + ROWS) * width)
     for top in range(low, high, block[0]):
         rows = min(block[0], high - top)
         clear(C, (rows + ROWS) * width)
         for d in range(left, right, block[1]):
-            A, B = pointer(X, top * down + d * across), pointer(packed, d * width)
-            multiply(A, down, across, rows, min(block[1], right - d), B, width, C, width)
+            (down, across), depth = strides, min(block[1], right - d)
+            A, B = pointer(X, top * down), pointer(packed, d * width)
+            if chosen.size:
+                down, across = _gather(A, down, across, rows, pointer(chosen, d), depth, gathered)
+            A = gathered if chosen.size else pointer(A, d * across)
+            multiply(A, down, across, rows, depth, B, width, C, width)
         _unpack(C, width, top, rows, out)
 
 
 @helper
 def _sparse_panel(z: Any, X: Any, top: int, rows: int, B: Pointer, C: Pointer, width: int) -> None:
-    data, indices, indptr = X
-    for i in range(rows):
-        even = odd = z
-        p, end = np.int64(indptr[top + i]), np.int64(indptr[top + i + 1])
-        while p + 1 < end:
-            even = fma(splat(z, data[p]), load(z, B, indices[p] * width), even)
-            odd = fma(splat(z, data[p + 1]), load(z, B, indices[p + 1] * width), odd)
-            p += 2
-        if p < end:
-            even = fma(splat(z, data[p]), load(z, B, indices[p] * width), even)
-        store(C, i * width, even + odd)
+    """A strip of X's columns at a time, so that the strip's rows of B stay in cache."""
+    data, indices, indptr, columns, strip, cursors = X
+    for left in range(0, columns, strip):
+        right = left + strip
+        for i in range(rows):
+            p, end = cursors[i] if left else indptr[top + i], indptr[top + i + 1]
+            even, odd = load(z, C, i * width) if left else z, z
+            while p + 1 < end and indices[p + 1] < right:
+                even = fma(splat(z, data[p]), load(z, B, indices[p] * width), even)
+                odd = fma(splat(z, data[p + 1]), load(z, B, indices[p + 1] * width), odd)
+                p += 2
+            if p < end and indices[p] < right:
+                even = fma(splat(z, data[p]), load(z, B, indices[p] * width), even)
+                p += 1
+            cursors[i] = p
+            prefetch(data, p + 16)
+            prefetch(indices, p + 16)
+            store(C, i * width, even + odd)
 
 
 @kernel
 def sparse(
-    low: int, high: int, csr: Any, packed: HostArray, out: HostArray, scratch: HostArray
+    low: int,
+    high: int,
+    csr: Any,
+    block: tuple[int, int],
+    packed: HostArray,
+    out: HostArray,
+    scratch: Any,
 ) -> None:
-    X, width = (pointer(csr[0], 0), pointer(csr[1], 0), pointer(csr[2], 0)), packed.shape[1]
-    for top in range(low, high, SPARSE_ROWS):
-        rows, j = min(SPARSE_ROWS, high - top), 0
+    (columns, width), sums = packed.shape, scratch[0]
+    arrays = pointer(csr[0], 0), pointer(csr[1], 0), pointer(csr[2], 0)
+    X = (*arrays, max(1, columns), block[1], pointer(scratch[1], 0))
+    for top in range(low, high, block[0]):
+        rows, j = min(block[0], high - top), 0
         while j < width:
-            B, C = pointer(packed, j), pointer(scratch, j)
+            B, C = pointer(packed, j), pointer(sums, j)
             count = (width - j) // lanes(B)
             count = 4 if count >= 4 else min(count, 2)
             if count == 1:
@@ -102,7 +140,7 @@ def sparse(
             else:
                 _sparse_panel(zeros(B, 4), X, top, rows, B, C, width)
             j += count * lanes(B)
-        _unpack(pointer(scratch, 0), width, top, rows, out)
+        _unpack(pointer(sums, 0), width, top, rows, out)
 
 
 def gram_scratch(k: int, width: int) -> int:
@@ -146,16 +184,3 @@ def dot(low: int, high: int, A: HostArray, B: HostArray, out: HostArray) -> None
                 a = load_first(z, pointer(A, 0), i, end - i)
                 run = fma(a, load_first(z, pointer(B, 0), i, end - i), run)
             out[r] += total(run)
-
-
-@kernel
-def take_columns(
-    low: int, high: int, X: HostArray, down: int, columns: HostArray, out: HostArray
-) -> None:
-    """Gather from rows that are contiguous and `down` apart."""
-    count, chosen = len(columns), pointer(columns, 0)
-    for i in range(low, high):
-        row, target = pointer(X, i * down), pointer(out, i * count)
-        for j in range(count):
-            prefetch(row, 2 * down + chosen[j])
-            target[j] = row[chosen[j]]

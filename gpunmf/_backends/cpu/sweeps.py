@@ -108,6 +108,13 @@ def _sweep_tile(
 
 
 @helper
+def _add_multiple(source: Pointer, weight: float, target: Pointer, count: int) -> None:
+    z = zeros(source, 1)
+    for i in range(0, count, lanes(z)):
+        store(target, i, fma(splat(z, weight), load(z, source, i), load(z, target, i)))
+
+
+@helper
 def _extrapolate(
     plain: Pointer, previous: Pointer, momentum: float, ahead: Pointer, count: int
 ) -> None:
@@ -141,7 +148,7 @@ def sweep(
     out: Any,
     scratch: HostArray,
 ) -> None:
-    (F, gram, cross), (l1, upper, tiny), plain, sums = problem, limits, out[0], out[3]
+    (F, gram, cross, anchor), (l1, upper, tiny), plain, sums = problem, limits, out[0], out[3]
     restarts, n, k = F.shape
     k4, tile = round_up(k, 4), TILE * lanes(F)
     f, c, A = pointer(scratch, 0), pointer(scratch, k4 * tile), pointer(scratch, 2 * k4 * tile)
@@ -158,6 +165,8 @@ def sweep(
                     clear(f, 2 * k4 * tile)
                 transpose(pointer(F, at), k, f, tile, rows, k)
                 transpose(pointer(cross, at), k, c, tile, rows, k)
+                if anchor.size:
+                    _add_multiple(f, anchor[r], c, k * tile)
                 objective = 0.0
                 for s in range(how[0][r]):
                     change, objective = _sweep_tile(f, c, k, A, table, l1, upper)

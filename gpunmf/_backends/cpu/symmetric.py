@@ -21,6 +21,8 @@ from gpunmf._backends.cpu.simd import (
 from gpunmf._backends.protocol import HostArray
 from gpunmf._backends.reference_symmetric import BISECTIONS
 
+LOOK_AHEAD = 24
+"""Stored entries between asking for a neighbour's row and reading it."""
 ROW_VECTORS = 5
 """float64 vectors of length k in a row's workspace: x, old x, b, P x and a spare."""
 
@@ -132,11 +134,12 @@ def _solve_row(
 def _gather(csr: Any, i: int, E: Pointer, k: int, product: Pointer) -> None:
     """product += M[i] @ E."""
     data, indices, z = pointer(csr[0], 0), pointer(csr[1], 0), zeros(E, 1)
-    last = len(csr[1]) - 1
+    for p in range(csr[2][i] + LOOK_AHEAD, min(csr[2][i + 1] + LOOK_AHEAD, len(csr[1]))):
+        for j in range(0, k + lanes(z) - 1, lanes(z)):
+            prefetch(E, indices[p] * k + min(j, k - 1))
     for j in range(0, k, lanes(z)):
         run = load_first(z, product, j, k - j)
         for p in range(csr[2][i], csr[2][i + 1]):
-            prefetch(E, indices[min(p + 16, last)] * k + j)
             run = fma(splat(z, data[p]), load_first(z, E, indices[p] * k + j, k - j), run)
         store_first(product, j, run, k - j)
 

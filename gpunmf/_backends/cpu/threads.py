@@ -102,8 +102,6 @@ class Team:
                     thread.join()
 
     def run(self, task: Callable[[int], None], parts: int) -> None:
-        if parts == 1:
-            return task(0)
         while len(self._workers) < parts - 1:
             inbox: SimpleQueue[Any] = SimpleQueue()
             thread = threading.Thread(target=_serve, args=(inbox,), daemon=True, name="gpunmf")
@@ -116,4 +114,3 @@ class Team:
         for error in [outbox.get() for _ in range(1, parts)]:
             if error is not None:
                 raise error
-        return None

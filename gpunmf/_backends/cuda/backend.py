@@ -120,7 +120,7 @@ class Cuda(CupyArrays):
         momentum = np.zeros(len(how.count)) if how.momentum is None else how.momentum
         controls, columns = (
             self.asarray(np.column_stack([how.count, momentum])),
-            1 + int(how.count.max()),
+            1 + how.most,
         )
         args = (
             F,
@@ -140,7 +140,9 @@ class Cuda(CupyArrays):
         return Swept(new, ahead, self.gram(ahead), sums)
 
     def sweep(self, F: Array, gram: Array, cross: Array, l1: float, how: Sweeps) -> Swept:
-        return self._swept("sweep", F, cross, l1, how, [self.plain(gram, F.dtype)], 2)
+        anchored = how.anchor is not None
+        more = (self.plain(gram, F.dtype), self.plain(how.anchor if anchored else gram), anchored)
+        return self._swept("sweep", F, cross, l1, how, more, 2)
 
     def masked_sweep(
         self, F: Array, other: Array, cross: Array, mask: Mask, l1: float, l2: float, how: Sweeps

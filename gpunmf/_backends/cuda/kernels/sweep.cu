@@ -26,7 +26,7 @@ struct Tally {
 template <typename T>
 struct Rule {
     int sweeps;
-    T l1, upper, tiny, momentum;
+    T l1, upper, tiny, momentum, anchor;
     bool extrapolate, keep_dead;
 };
 
@@ -37,7 +37,7 @@ __device__ __forceinline__ void descend(Matrix G, int k, Rule<T> rule, Workspace
     Owned<T> f = work[0], c = work[1];
     for (int l = lane(); l < k; l += WIDTH) {
         f[l] = F[l];
-        c[l] = cross[l] - rule.l1;
+        c[l] = cross[l] + rule.anchor * f[l] - rule.l1;
     }
     for (int s = 0; s < rule.sweeps; s++) {
         T change = 0;
@@ -67,7 +67,7 @@ __device__ __forceinline__ void descend(Matrix G, int k, Rule<T> rule, Workspace
 template <typename T>
 __global__ void __launch_bounds__(THREADS, 4)
 sweep(const T* F, const T* cross, const T* previous, const double* controls, int extrapolate, int columns,
-      T l1, T upper, T tiny, const T* grams, T* plain, T* ahead,
+      T l1, T upper, T tiny, const T* grams, const double* anchors, int anchored, T* plain, T* ahead,
       long long n, int k, int placement, T* spill, double* partial) {
     DYNAMIC_SHARED(T, shared);
     __shared__ double table[(MAX_SWEEPS + 1) * GROUPS];
@@ -75,7 +75,8 @@ sweep(const T* F, const T* cross, const T* previous, const double* controls, int
     Workspace<T> work(k, 2, placement, shared, spill);
     Owned<const T> G = stage_gram(grams, k, 2, placement, shared);
     const double* mine = controls + 2 * blockIdx.y;
-    Rule<T> rule = {int(mine[0]), l1, upper, tiny, T(mine[1]), extrapolate != 0, true};
+    T anchor = anchored ? T(anchors[blockIdx.y]) : T(0);
+    Rule<T> rule = {int(mine[0]), l1, upper, tiny, T(mine[1]), anchor, extrapolate != 0, true};
     for (long long i = first_row(); i < n; i += row_stride()) {
         long long at = (blockIdx.y * n + i) * k;
         descend(G, k, rule, work, tally, F + at, cross + at, previous + at, plain + at, ahead + at);
@@ -97,7 +98,7 @@ masked_sweep(const T* F, const T* cross, const T* previous, const double* contro
     Workspace<T> work(k, 2 + k, placement, shared, spill);
     Owned<T> G = work[2];
     const double *full = grams + (long long)blockIdx.y * k * k, *mine = controls + 2 * blockIdx.y;
-    Rule<T> rule = {int(mine[0]), l1, upper, tiny, T(mine[1]), extrapolate != 0, false};
+    Rule<T> rule = {int(mine[0]), l1, upper, tiny, T(mine[1]), T(0), extrapolate != 0, false};
     for (long long i = first_row(); i < n; i += row_stride()) {
         for (int j = 0; j < k; j++)
             for (int l = lane(); l < k; l += WIDTH) G(j, l) = 0;
