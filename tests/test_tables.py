@@ -1,4 +1,4 @@
-"""Tables and edge lists as people save them: the right values, or a message that names the cause."""
+"""Tables and edge lists as people save them: the right values, or the cause named."""
 
 import gzip
 
@@ -37,6 +37,8 @@ def read(tmp_path):
         EUROPEAN.replace(";", "\t"),
         EUROPEAN.replace("1250", "1.250"),
         EUROPEAN.replace("1250", "1 250"),
+        EUROPEAN.replace("1250", "1\xa0250"),
+        EUROPEAN.replace("1250", "1\u202f250"),
         CLEAN.replace("1250.25", '"1,250.25"'),
         "sep=;\n" + EUROPEAN,
         *(
@@ -129,6 +131,12 @@ def test_an_ambiguous_table_asks(read, content, cause, cure, first_row):
 def test_a_faulty_table_names_the_line(read, content, cause):
     with pytest.raises(ValueError, match=cause):
         read(content)
+
+
+def test_a_row_of_totals_is_left_out_with_a_warning(read):
+    with pytest.warns(UserWarning, match="line 5 holds the columns' totals"):
+        assert read(CLEAN + "Total,12.5,1260.25,15\n").X.tolist() == VALUES
+    assert read(CLEAN + "total,1,2,3\n").X.shape == (4, 3)
 
 
 def test_gct(read):

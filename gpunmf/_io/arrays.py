@@ -133,7 +133,8 @@ def read_folder(path: Path, encoding: str | None) -> Matrix:
     found = sorted(file.name for file in path.iterdir() if file.name.endswith((".mtx", ".mtx.gz")))
     if len({name.removesuffix(".gz") for name in found}) != 1:
         raise ValueError(
-            f"a folder must hold one .mtx file, and this has {found or 'none'}. Give the path of the file."
+            f"a folder must hold one .mtx file, and this has {found or 'none'}. "
+            "Give the path of the file."
         )
     return read_mtx(path / found[0], encoding)
 

@@ -67,7 +67,8 @@ def read_edges(text: Text, header: bool | None, decimal: str | None) -> Matrix:
         for line, cells in run:
             if len(cells) != len(first) or not all(cells):
                 raise ValueError(
-                    f"line {line} has {sum(map(bool, cells))} cells, and the first edge has {len(first)}."
+                    f"line {line} has {sum(map(bool, cells))} cells, and the first edge has "
+                    f"{len(first)}."
                 )
         codes, names = require("pandas", "io").factorize(
             np.array([cell for _, cells in run for cell in cells[:2]], object)

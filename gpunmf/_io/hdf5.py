@@ -13,7 +13,7 @@ from gpunmf._io.common import Matrix, as_csr, choose, require_room, require_shap
 
 
 def _items(group: Any) -> dict[str, Any]:
-    """Everything stored under a group or dataset. Links, which may leave the file, are not followed."""
+    """All that is stored under a group. Links, which may leave the file, are not followed."""
     found: dict[str, Any] = {"": group}
     if hasattr(group, "visititems"):
         group.visititems(found.__setitem__)

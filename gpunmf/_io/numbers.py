@@ -11,7 +11,7 @@ from gpunmf._io.text import MISSING, Row, is_number
 
 _COULD_GROUP = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
-    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{group}'   ]\d{{3}})+(?:[{mark}]\d*)?")
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{group}'’\s]\d{{3}})+(?:[{mark}]\d*)?")
     for mark, group in (".,", ",.")
 }
 

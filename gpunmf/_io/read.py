@@ -79,7 +79,8 @@ def read_any(
     try:
         if kind is None or format not in (None, *FORMATS):
             raise ValueError(
-                f"its format is unknown. Name one of {', '.join(FORMATS)}, such as {hint('format', 'table')}."
+                "its format is unknown. "
+                f"Name one of {', '.join(FORMATS)}, such as {hint('format', 'table')}."
             )
         for name in (
             name
@@ -95,12 +96,14 @@ def read_any(
             found = _read_text(path, kind, *(options[name] for name in _TEXT))
         if len(found.X.shape) != 2 or found.X.dtype.kind not in "biufc":
             raise ValueError(
-                f"it holds an array of {found.X.dtype} with shape {found.X.shape}, not a matrix of numbers."
+                f"it holds an array of {found.X.dtype} with shape {found.X.shape}, not a matrix of "
+                "numbers."
             )
         for names, length in zip((found.row_names, found.column_names), found.X.shape, strict=True):
             if names is not None and len(names) != length:
                 raise ValueError(
-                    f"it has {len(names)} names for a side of length {length}. Check that its parts belong together."
+                    f"it has {len(names)} names for a side of length {length}. "
+                    "Check that its parts belong together."
                 )
         return found
     except (ImportError, PermissionError):

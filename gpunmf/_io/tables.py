@@ -3,6 +3,7 @@
 import array
 import itertools
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -14,8 +15,9 @@ from gpunmf._io.numbers import decimal_mark, numbers
 from gpunmf._io.text import Row, Text, is_text, usual_width
 
 _LABEL = re.compile(
-    r"(?i:|#|no\.?|nr|index|key|label|(row[._ ]?)?names?|row|unnamed: 0|barcode|cell|doc|document|entrez|feature"
-    r"|gene|node|patient|probe|sample|subject|term|(.*[._ ]|gene|cell|doc|sample|user|item|row)?id)|.*[a-z](Id|ID)"
+    r"(?i:|#|no\.?|nr|index|key|label|(row[._ ]?)?names?|row|unnamed: 0|barcode|cell|doc"
+    r"|document|entrez|feature|gene|node|patient|probe|sample|subject|term"
+    r"|(.*[._ ]|gene|cell|doc|sample|user|item|row)?id)|.*[a-z](Id|ID)"
 )
 """Headings that mark a column as names."""
 _CHECK_EVERY = 1 << 27
@@ -106,7 +108,8 @@ def _is_names(first: list[str], corner: str | None, rest: HostArray, lines: list
     if words:
         raise _either(
             "row_names",
-            f"the first column holds numbers but line {lines[words[0]]} has {first[words[0]]!r}, so it may be names or faulty data",
+            f"the first column holds numbers but line {lines[words[0]]} has {first[words[0]]!r}, "
+            "so it may be names or faulty data",
         )
     if (
         len(first) < 3
@@ -137,7 +140,8 @@ def _body(
             if cells[0].startswith("#"):
                 continue
             raise ValueError(
-                f"line {line} has {len(cells)} cells, and the table has {width} columns. Correct or remove that line."
+                f"line {line} has {len(cells)} cells, and the table has {width} columns. "
+                "Correct or remove that line."
             )
         first.append(cells[0])
         lines.append(line)
@@ -147,6 +151,11 @@ def _body(
     if not first:
         raise ValueError("it has no rows of numbers.")
     return first, lines, np.frombuffer(values).reshape(len(first), width - lead)
+
+
+def _ends_in_totals(names: list[str], X: HostArray) -> bool:
+    labelled = re.fullmatch(r"(?i)(grand |sub)?(totals?|totale|sum|summe|gesamt):?", names[-1])
+    return bool(labelled) and np.allclose(X[-1], np.nansum(X[:-1], axis=0), rtol=1e-3, atol=0)
 
 
 def read_table(
@@ -160,7 +169,9 @@ def read_table(
             _filled(headings) == width - 1 and len(top) > 1 and len(headings) < len(top[1][1])
         )
         headings = ["", *headings] if short else headings  # as R writes it
-        if len(headings) < width or _filled(headings) > len(top[-1][1]):
+        if len(headings) < width or _filled(headings) > max(
+            len(cells) for _, cells in top[1:] or top
+        ):
             raise ValueError(
                 f"line {top[0][0]} has {len(headings)} headings for {width} columns. Correct it."
             )
@@ -184,7 +195,12 @@ def read_table(
         raise ValueError(
             "it holds no numbers. Columns must be split by commas, semicolons, tabs or spaces."
         )
-    kind = f"table {'with' if header else 'without'} a header and {'with' if row_names else 'without'} row names"
+    if row_names and _ends_in_totals(first, X):
+        message = f"{text.path}: line {lines[-1]} holds the columns' totals, and is left out."
+        warnings.warn(message, stacklevel=5)
+        first, X = first[:-1], X[:-1]
+    has = ["with" if present else "without" for present in (header, row_names)]
+    kind = f"table {has[0]} a header and {has[1]} row names"
     return Matrix(X, first if row_names else None, headings and headings[row_names:width], kind)
 
 
@@ -215,12 +231,13 @@ def read_gct(text: Text, decimal: str | None) -> Matrix:
     names, _, X = _body(rows(), len(top[2]), 1 + row_fields, mark)
     if len(names) != genes:
         raise ValueError(
-            f"it declares {genes} rows and has {len(names)}. It may be cut short; if not, correct line 2."
+            f"it declares {genes} rows and has {len(names)}. It may be cut short; "
+            "if not, correct line 2."
         )
     return Matrix(
         X.T,
         top[2][1 + row_fields :],
         names,
         "GCT file",
-        ("the file's columns (samples)", "the file's rows (genes)"),
+        ("the file's columns", "the file's rows"),
     )

@@ -20,7 +20,7 @@ Row = tuple[int, list[str]]
 
 MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "null", "none"})
 LONGEST_LINE = 1 << 26
-_NUMBER = re.compile(r"[-+−]?(?:(?:\d[\d.,'   ]*|[.,]\d+)(?:[eE][-+]?\d+)?|[iI]nf(?:inity)?)")
+_NUMBER = re.compile(r"[-+−]?(?:(?:\d[\d.,'’\s]*|[.,]\d+)(?:[eE][-+]?\d+)?|[iI]nf(?:inity)?)")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
