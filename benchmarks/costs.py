@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import gpunmf
 from benchmarks import data, peers
-from benchmarks.measure import iteration_seconds, peak_bytes, steady, timed
+from benchmarks.measure import iteration_seconds, least_seconds, peak_bytes, steady, timed
 from benchmarks.report import Report
 from benchmarks.speed import one_seed
 from benchmarks.targets import Targets
@@ -185,7 +185,8 @@ def small(report: Report) -> None:
 
 _FIRST_FIT = """
 import time, numpy as np, scipy.sparse as sp, numba, gpunmf
-X, model = {}(np.random.default_rng(0).random((300, 200), np.float32)), gpunmf.NMF(8, tol=0, max_iter=9)
+X = {}(np.random.default_rng(0).random((300, 200), np.float32))
+model = gpunmf.NMF(8, tol=0, max_iter=9)
 began = time.perf_counter(); model.fit(X); print(time.perf_counter() - began)
 """
 
@@ -208,9 +209,8 @@ def start_up(report: Report) -> None:
                 }
             )
     report.table("Start-up, after the imports", rows)
-    report.note(
-        f"gpunmf --help: {steady(lambda: timed(subprocess.check_output, [sys.executable, '-m', 'gpunmf', '--help'])[1]):.2f} s"
-    )
+    show_help = partial(subprocess.check_output, [sys.executable, "-m", "gpunmf", "--help"])
+    report.note(f"gpunmf --help: {least_seconds(show_help):.2f} s")
 
 
 def reading(report: Report) -> None:
@@ -233,7 +233,7 @@ def reading(report: Report) -> None:
             for n in (100_000, 1_000_000):
                 write(path, n)
                 read = partial(gpunmf.read_matrix, path)
-                costs.append((steady(lambda read=read: timed(read)[1]), peak_bytes(read)))  # type: ignore[misc]
+                costs.append((least_seconds(read), peak_bytes(read)))
             speed = path.stat().st_size / 1e6 / costs[1][0]
             rows.append(
                 {

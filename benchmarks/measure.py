@@ -1,4 +1,4 @@
-"""Timing, memory, errors in float64, and the search for the fewest iterations that reach a target."""
+"""Time, memory, errors in float64, and the fewest iterations that reach a target."""
 
 import contextlib
 import signal
@@ -40,6 +40,10 @@ def steady(seconds: Callable[[], float], budget: float = 1.0) -> float:
     while sum(times) < budget and len(times) < 5:
         times.append(seconds())
     return min(times)
+
+
+def least_seconds(call: Callable[..., Any], *args: Any) -> float:
+    return steady(lambda: timed(call, *args)[1])
 
 
 def peak_bytes(call: Callable[[], Any]) -> int:

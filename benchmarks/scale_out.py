@@ -12,10 +12,10 @@ import numpy as np
 import sklearn.decomposition
 
 import gpunmf
-from benchmarks import data
+from benchmarks import data, peers
 from benchmarks.counting import CountingComm
 from benchmarks.launch import mpiexec
-from benchmarks.measure import error, iteration_seconds, steady, timed
+from benchmarks.measure import error, iteration_seconds
 from benchmarks.report import Report
 from gpunmf.solvers import SANLS
 
@@ -92,38 +92,28 @@ def mpi(report: Report) -> None:
     )
 
 
+def _minibatch_fit(X: Any, start: Any, model: Any, passes: int) -> tuple[float, float]:
+    W, H, seconds = peers.fit_from(model.set_params(max_iter=passes), X, start)
+    return error(X, W, H), seconds
+
+
 def minibatch(report: Report) -> None:
     """Time to the error of scikit-learn's default MiniBatchNMF, from the same start."""
     rows = []
     for name in ("fashion_mnist", "20news_5k"):
         X, k = report.load(name), data.CASES[name].k
-        W, H = data.random_start(X, k, 0)
-
-        def fit(
-            kind: Any, X: Any = X, k: int = k, W: Any = W, H: Any = H, **options: Any
-        ) -> tuple[float, float, int]:
-            model = kind(k, init="custom", **options)
-            found, seconds = timed(model.fit_transform, X, W=W.copy(), H=H.copy())
-            return error(X, found, model.components_), seconds, model.n_iter_
-
-        target, _, most = fit(sklearn.decomposition.MiniBatchNMF)
-        row: dict[str, Any] = {"case": name, "error": target}
-        contenders = {
-            "scikit-learn": sklearn.decomposition.MiniBatchNMF,
-            "gpunmf": partial(gpunmf.MiniBatchNMF, device=report.device),
-        }
-        for library, kind in contenders.items():
-            candidates = range(most, 0, -1) if library == "scikit-learn" else range(1, 200)
-            reached = ((n, fit(kind, max_iter=n)[0] <= 1.001 * target) for n in candidates)
-            passes = (
-                next((n + 1 for n, hit in reached if not hit), 1)
-                if library == "scikit-learn"
-                else next(n for n, hit in reached if hit)
-            )
-            row |= {
-                f"{library} passes": passes,
-                f"{library} s": steady(lambda kind=kind, n=passes: fit(kind, max_iter=n)[1]),
-            }  # type: ignore[misc]
+        fit = partial(_minibatch_fit, X, data.random_start(X, k, 0))
+        theirs = sklearn.decomposition.MiniBatchNMF(k)
+        target = 1.001 * fit(theirs, theirs.max_iter)[0]
+        # Theirs is searched down from its default's length, and ours up from one pass.
+        misses = (n for n in range(theirs.n_iter_ - 1, 0, -1) if fit(theirs, n)[0] > target)
+        ours = gpunmf.MiniBatchNMF(k, device=report.device)
+        counts = next(misses, 0) + 1, next(n for n in range(1, 200) if fit(ours, n)[0] <= target)
+        row: dict[str, Any] = {"case": name, "target error": target}
+        for library, model, n in zip(
+            ("scikit-learn", "gpunmf"), (theirs, ours), counts, strict=True
+        ):
+            row |= {f"{library} passes": n, f"{library} s": min(fit(model, n)[1] for _ in range(2))}
         rows.append(row | {"speed-up": row["scikit-learn s"] / row["gpunmf s"]})
     report.table("MiniBatchNMF", rows)
 

@@ -48,7 +48,7 @@ def solvers(report: Report) -> None:
 def sketching(report: Report) -> None:
     """An iteration on a tenth of each side against a full one, on fashion_mnist."""
     X = report.load("fashion_mnist")
-    choices = {
+    choices: dict[str, Any] = {
         "a tenth": SANLS(row_size=0.1, column_size=0.1),
         "unsketched": SANLS(row_size=1.0, column_size=1.0),
         "default solver": "hals",

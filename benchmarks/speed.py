@@ -16,11 +16,11 @@ MOST_ITERATIONS = 1000
 
 
 def to_target(
-    X: Any, k: int, start: Any, target: float, loss: str, **options: Any
+    X: Any, k: int, start: Any, target: float, loss: str, device: str
 ) -> tuple[int, float] | None:
     """gpunmf's fewest iterations to the target, and the seconds of a whole fit of that length."""
     size = (X * X if loss == "frobenius" else X).sum(dtype=float)
-    model = gpunmf.NMF(k, beta_loss=loss, tol=0, **{"max_iter": MOST_ITERATIONS} | options)
+    model = gpunmf.NMF(k, beta_loss=loss, tol=0, max_iter=MOST_ITERATIONS, device=device)
     peers.fit_from(
         model.set_params(callback=lambda r: r["objective"] <= target**2 * size / 2), X, start
     )
@@ -81,7 +81,8 @@ def equal_error(report: Report) -> None:
     found = {} if args.no_peers else peers.installed()
     libraries, targets = [name for name in found if found[name]], Targets(args.counts)
     report.note(
-        f"Peers skipped because they are not installed: {[name for name in found if not found[name]]}"
+        "Peers skipped because they are not installed: "
+        f"{[name for name in found if not found[name]]}"
     )
     for name in args.cases:
         X, k = report.load(name, args.dtype), args.k or data.CASES[name].k
@@ -101,7 +102,8 @@ def equal_error(report: Report) -> None:
         for library in libraries:
             hits = [run[library] for run in runs if np.isfinite(run[library])]
             row[f"{library} s"] = (
-                f"{np.median(hits):.3g} ({runs[0][f'{library} solver']}, {len(hits)} of {len(runs)})"
+                f"{np.median(hits):.3g} ({runs[0][f'{library} solver']}, {len(hits)} of "
+                f"{len(runs)})"
                 if hits
                 else None
             )
@@ -116,7 +118,7 @@ def equal_error(report: Report) -> None:
                 )
             )
         rows.append(row)
-    means = {
+    means: dict[str, Any] = {
         column: geometric_mean([row[column] for row in rows])
         for column in ("speed-up", "over fastest peer")
         if column in rows[0]

@@ -114,7 +114,7 @@ def _time_to(M: Any, model: Any, goal: float) -> float | None:
 
 def symmetric_speed(report: Report) -> None:
     """Time to the objective that PLANC's better solver has after 100 iterations, in float64."""
-    rows = []
+    rows: list[dict[str, Any]] = []
     others = {
         "coloured": SBSUM("colour"),
         "vbsum": "vbsum",

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gpunmf import plot, solvers  # noqa: F401
     from gpunmf._estimators.consensus import ConsensusNMF
+    from gpunmf._estimators.function import non_negative_factorization
     from gpunmf._estimators.minibatch import MiniBatchNMF
     from gpunmf._estimators.model_files import load
-    from gpunmf._estimators.nmf import NMF, non_negative_factorization
+    from gpunmf._estimators.nmf import NMF
     from gpunmf._estimators.online import OnlineSymNMF
     from gpunmf._estimators.rank_selection import select_rank
     from gpunmf._estimators.symnmf import SymNMF
@@ -35,7 +36,7 @@ __all__ = [
 
 _HOMES = {
     "NMF": "_estimators.nmf",
-    "non_negative_factorization": "_estimators.nmf",
+    "non_negative_factorization": "_estimators.function",
     "MiniBatchNMF": "_estimators.minibatch",
     "SymNMF": "_estimators.symnmf",
     "OnlineSymNMF": "_estimators.online",

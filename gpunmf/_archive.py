@@ -120,7 +120,7 @@ def _content(file: Any, path: PathLike, kind: str) -> dict[str, Any]:
             )
         if header["kind"] != kind:
             raise _Unusable(f"{path} is a gpunmf {header['kind']} file, not a {kind} file.")
-        return _decode(header["content"], arrays)  # type: ignore[no-any-return]
+        return _decode(header["content"], arrays)
 
 
 def read(path: PathLike, kind: str) -> dict[str, Any]:

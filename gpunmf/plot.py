@@ -1,5 +1,6 @@
-"""Matplotlib figures of fitted models. Each draws in `ax` if it is given, and returns the figure."""
+"""Matplotlib figures of fitted models. Each draws in `ax` if given, and returns the figure."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -215,7 +216,7 @@ def similarity(matrix: Any, labels: Any = None, *, ax: Any = None) -> Any:
             *(1 + np.flatnonzero(np.diff(np.unique(labels, return_inverse=True)[1][order]))),
             n,
         ]
-        for a, b in zip(edges, edges[1:], strict=False):
+        for a, b in itertools.pairwise(edges):
             ax.plot([a, b, b, a, a], [a, a, b, b, a], color="tab:orange", linewidth=0.7)
     ax.set(xlabel="sample, by cluster", ylabel="sample, by cluster", xlim=(0, n), ylim=(n, 0))
     ax.figure.colorbar(shown, ax=ax, label="similarity", shrink=0.8)

@@ -1,4 +1,4 @@
-"""One fitted model of each kind. ``python -m tests.saved_models`` adds a new format version's files.
+"""One fitted model of each kind. ``python -m tests.saved_models`` adds a new version's files.
 
 Files of earlier versions are never rewritten: they prove that what users saved still opens.
 """

@@ -1,4 +1,4 @@
-"""Array, Matrix Market, MATLAB and HDF5 files, written by the libraries that users write them with."""
+"""Array, Matrix Market, MATLAB and HDF5 files, as their own libraries write them."""
 
 import gzip
 import io

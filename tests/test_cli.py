@@ -66,7 +66,8 @@ def test_fit_then_transform(run, tmp_path):
 
 def test_flags_reach_the_model(run):
     out = run(
-        "fit data.csv -k 2 -o out --transpose --solver mu --loss kullback-leibler --seed 3 --restarts 2 --device cpu --checkpoint c.npz --no-figure"
+        "fit data.csv -k 2 -o out --transpose --solver mu --loss kullback-leibler --seed 3 "
+        "--restarts 2 --device cpu --checkpoint c.npz --no-figure"
     )
     model = gpunmf.load("out/model.npz")
     assert "Samples are the file's columns (8)" in out

@@ -105,7 +105,7 @@ OPERATIONS: dict[str, Callable[[Any, Example], Any]] = {
 def mismatch(
     ops: Backend, name: str, dtype: str, n: int = 37, m: int = 29, k: int = 11, restarts: int = 2
 ) -> float:
-    """The largest difference from the reference, against the largest value; NaN counts as infinite."""
+    """The largest difference from the reference, over the largest value; NaN is infinite."""
     results = []
     for backend in (ops, Reference()):
         with backend.session():

@@ -1,6 +1,7 @@
 """Every operation in plain array API code: slow, and the oracle for the compiled backends."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -119,7 +120,7 @@ class Reference(reference_symmetric.SymmetricOps):
         xp, ends = self.xp, self.to_host(X.indptr).tolist()
         if X.shape[0] == 0:
             return terms
-        pairs = zip(ends, ends[1:], strict=False)
+        pairs = itertools.pairwise(ends)
         return xp.stack([xp.sum(terms[:, a:b, ...], axis=1) for a, b in pairs], axis=1)
 
     def sparse_product(self, X: Csr, F: Array) -> Array:

@@ -62,18 +62,21 @@ class _Job:
             storage = f"sparse, {data.X.nnz:,} entries" if sp.issparse(data.X) else "dense"
             self.say(f"Read {args.file}: {data._kind}, {n} x {m}, {storage}.")
             self.say(
-                f"Samples are {data._sides[0]} ({n}); features are {data._sides[1]} ({m}). --transpose swaps them."
+                f"Samples are {data._sides[0]} ({n}); features are {data._sides[1]} ({m}). "
+                "--transpose swaps them."
             )
             if nonnegative and data._other_keys and data.X.min() < 0:
                 other = "raw" if "raw" in data._other_keys else data._other_keys[0]
                 raise ValueError(
-                    f"{data._kind} has negative values, so it was probably scaled. The file also holds "
+                    f"{data._kind} has negative values, so it was probably scaled. "
+                    "The file also holds "
                     f"{', '.join(data._other_keys)}: try its {other} layer with --key {other}."
                 )
 
     def say(self, text: str) -> None:
         if self.leads:
-            print(text, flush=True)
+            encoding = sys.stdout.encoding or "utf-8"
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -210,14 +213,16 @@ def _in_model_order(data: Matrix, model: Any) -> Any:
     known, names = vars(model).pop("feature_names_in_", None), data.column_names
     if data.X.shape[1] != model.n_features_in_:
         raise ValueError(
-            f"The model has {model.n_features_in_} features and the file {data.X.shape[1]}. Is --transpose needed?"
+            f"The model has {model.n_features_in_} features and the file {data.X.shape[1]}. "
+            "Is --transpose needed?"
         )
     if known is None or names is None or list(known) == names:
         return data.X
     places = {name: place for place, name in enumerate(names)}
     if lacking := [name for name in known if name not in places]:
         raise ValueError(
-            f"The file lacks {len(lacking)} of the model's features, such as {lacking[0]!r}. Use the same features."
+            f"The file lacks {len(lacking)} of the model's features, such as {lacking[0]!r}. "
+            "Use the same features."
         )
     if len(set(known)) < len(known):
         raise ValueError(

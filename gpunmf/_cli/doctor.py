@@ -43,7 +43,7 @@ def _find_device() -> Backend:
         return _backends.select("cuda")
     except discovery.NoGpuError as error:
         print(error)
-        return cpu  # type: ignore[no-any-return]
+        return cpu
 
 
 def doctor(_: Namespace) -> int:

@@ -48,7 +48,10 @@ class Checkpoint:
         self.saved = part["progress"]
 
     def refuse(self, reason: str) -> None:
-        message = f"The checkpoint {self.path} is of another fit: {reason}. Delete it, or give another path."
+        message = (
+            f"The checkpoint {self.path} is of another fit: {reason}. "
+            "Delete it, or give another path."
+        )
         raise everywhere(ValueError(message))
 
     def _part(self) -> str:

@@ -29,7 +29,7 @@ class Consensus(NamedTuple):
 
 def _unit_rows(rows: HostArray) -> HostArray:
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-    return rows / np.where(lengths > 0, lengths, 1)  # type: ignore[no-any-return]
+    return rows / np.where(lengths > 0, lengths, 1)
 
 
 def _clusters(inner: HostArray, k: int, seed: int) -> HostArray:
@@ -86,7 +86,7 @@ def merge(components: HostArray, threshold: float, seed: int) -> Consensus:
 
 def co_clustering(labels: HostArray) -> HostArray:
     """The share of restarts in which each pair of samples has the same largest component."""
-    return sum(row[:, None] == row for row in labels) / len(labels)  # type: ignore[no-any-return]
+    return np.asarray(sum(row[:, None] == row for row in labels) / len(labels))
 
 
 def cophenetic_correlation(together: HostArray) -> float:

@@ -110,7 +110,7 @@ def finish(
         W, H = factors_of(problem, solver, run)
         objective = run.objectives[-1] if isinstance(solver, HALS | CD) else None
         if polish is not None:
-            # Multiplicative updates hardly move entries near 0, so they start where `transform` does.
+            # Multiplicative updates hardly move entries near 0, so they start afresh.
             last = solve_W(problem, H, polish, W if beta == 2 else None)
             slack = 10 * polish.tol * (run.objectives[-1] + polish.tol * problem.baseline)
             if beta == 2 or last.objectives[-1] <= run.objectives[-1] + slack:

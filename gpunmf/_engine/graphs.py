@@ -43,7 +43,7 @@ def _symmetric_graph(indices: HostArray, weights: HostArray) -> Any:
 
 
 def _inverse_roots(degrees: HostArray) -> HostArray:
-    return np.divide(1, np.sqrt(degrees), out=np.zeros(len(degrees)), where=degrees > 0)  # type: ignore[no-any-return]
+    return np.divide(1, np.sqrt(degrees), out=np.zeros(len(degrees)), where=degrees > 0)
 
 
 def normalised(A: Any, ranks: Ranks, regularise: bool) -> Any:
@@ -135,7 +135,10 @@ def symmetrised(M: Any, magnitude: float, name: str, ranks: Ranks) -> Any:
     if difference <= 4 * np.finfo(M.dtype).eps * magnitude:
         return M
     if difference > 100 * np.finfo(np.float32).eps * magnitude:
-        message = f"{name} is not symmetric (entries differ by up to {difference:.3g}); using ({name} + {name}.T) / 2."
+        message = (
+            f"{name} is not symmetric (entries differ by up to {difference:.3g}); "
+            f"using ({name} + {name}.T) / 2."
+        )
         warnings.warn(message, UserWarning, stacklevel=4)
     return (M * 0.5 + flipped * 0.5).astype(M.dtype, copy=False)
 

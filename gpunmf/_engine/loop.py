@@ -1,4 +1,4 @@
-"""The one fit loop: stopping, history, progress, callbacks, checkpoints and the finiteness check."""
+"""The one fit loop: stopping, history, progress, callbacks, checkpoints and finiteness."""
 
 import contextlib
 import math

@@ -20,8 +20,8 @@ from gpunmf._engine.loop import Run
 from gpunmf.solvers._base import Solver
 
 SOLVERS: dict[str, type[Solver]] = {
-    kind._name: kind for kind in map(vars(solvers).get, solvers.__all__)
-}  # type: ignore[union-attr, misc]
+    getattr(solvers, name)._name: getattr(solvers, name) for name in solvers.__all__
+}
 NMF_SOLVERS = {name: kind for name, kind in SOLVERS.items() if "W" in kind._factors}
 SYMMETRIC_SOLVERS = {name: kind for name, kind in SOLVERS.items() if "E" in kind._factors}
 
@@ -71,7 +71,10 @@ def all_or_nothing(method: Method) -> Method:
 def warn_if_exhausted(runs: list[Run], max_iter: int, tol: float) -> None:
     if tol > 0 and (count := sum(run.outcome == "exhausted" for run in runs)):
         which = f" in {count} of {len(runs)} restarts" if len(runs) > 1 else ""
-        message = f"Maximum number of iterations {max_iter} reached{which}. Raise max_iter, or tol, to converge."
+        message = (
+            f"Maximum number of iterations {max_iter} reached{which}. "
+            "Raise max_iter, or tol, to converge."
+        )
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
@@ -84,7 +87,7 @@ def _portable(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-class Estimator(BaseEstimator):  # type: ignore[misc]
+class Estimator(BaseEstimator):
     _saved_state: ClassVar[tuple[str, ...]] = ()
     """Private attributes that a model file must hold too."""
 

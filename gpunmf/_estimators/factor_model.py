@@ -79,11 +79,14 @@ def _warn_of_unobserved(observed: Observed, columns_too: bool) -> None:
     sides = {"row": observed, "column": observed.transposed()} if columns_too else {"row": observed}
     for word, side in sides.items():
         if len(empty := np.flatnonzero(side.per_row() == 0)):
-            message = f"{len(empty)} {word}(s) of X have nothing observed, first {word} {empty[0]}; their factors are zero."
+            message = (
+                f"{len(empty)} {word}(s) of X have nothing observed, first {word} {empty[0]}; "
+                "their factors are zero."
+            )
             warnings.warn(message, UserWarning, stacklevel=5)
 
 
-class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]
+class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     _takes_shards = False
 
     def __sklearn_tags__(self) -> Any:
@@ -102,7 +105,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
 
     @property
     def _beta(self) -> float:
-        return float(LOSSES.get(self.beta_loss, self.beta_loss))
+        return LOSSES[self.beta_loss] if isinstance(self.beta_loss, str) else float(self.beta_loss)
 
     def _is_masked(self, mask: Any) -> bool:
         return mask is not None or getattr(self, "missing_values", None) is not None
@@ -121,7 +124,8 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
             if self._is_masked(mask):
                 if ranks.size > 1 or beta not in (1, 2):
                     raise ValueError(
-                        "Missing values need the Frobenius or Kullback-Leibler loss, and X on one process."
+                        "Missing values need the Frobenius or Kullback-Leibler loss, and X on one "
+                        "process."
                     )
                 matrix, observed = split_missing(
                     matrix, getattr(self, "missing_values", None), mask
@@ -178,8 +182,10 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
                     warnings.warn(message, RuntimeWarning, stacklevel=4)
                 if self.init not in (None, "random") and k > min(X.shape):
                     raise ValueError(
-                        f"init={self.init!r} can only be used when n_components <= min(n_samples, n_features), "
-                        f"which is {min(X.shape)}: X has no more singular vectors. Use init='random'."
+                        f"init={self.init!r} can only be used when n_components <= min(n_samples, "
+                        "n_features), "
+                        f"which is {min(X.shape)}: X has no more singular vectors. "
+                        "Use init='random'."
                     )
                 return int(k), None
             H = checked_factor(H, "H", (None if k == "auto" else k, X.shape[1]))
@@ -200,7 +206,10 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         self.reconstruction_err_ = job.error(result.loss)
         self._record(result.run, job.objective_unit)
         if job.problem.X.mean > 0 and (dead := int((self.components_.max(axis=1) == 0).sum())):
-            message = f"{dead} of {self.n_components_} components are zero. Lower n_components or the penalties."
+            message = (
+                f"{dead} of {self.n_components_} components are zero. "
+                "Lower n_components or the penalties."
+            )
             warnings.warn(message, UserWarning, stacklevel=4)
         return session.export(result.W[0, ...], job.unit_W)
 
@@ -235,7 +244,8 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         W, H = clean(X), self.components_
         if W.shape[1] != H.shape[0]:
             raise ValueError(
-                f"X has {W.shape[1]} columns and the model {H.shape[0]} components. Pass transform's result."
+                f"X has {W.shape[1]} columns and the model {H.shape[0]} components. "
+                "Pass transform's result."
             )
         if not on_gpu(W):
             return W @ to_host(H)

@@ -1,4 +1,4 @@
-"""`NMF` and `non_negative_factorization`."""
+"""`NMF`."""
 
 import math
 import numbers
@@ -12,7 +12,7 @@ from sklearn.utils._param_validation import Options
 from gpunmf._archive import PathLike
 from gpunmf._backends.memory import to_host
 from gpunmf._engine import graphs
-from gpunmf._engine.factorization import Result, factors_of, finish, run_restarts, solve_W
+from gpunmf._engine.factorization import Result, finish, run_restarts
 from gpunmf._engine.starts import nmf_starts, restart_seeds
 from gpunmf._estimators.base import (
     NMF_SOLVERS,
@@ -22,7 +22,7 @@ from gpunmf._estimators.base import (
     solver_constraint,
     warn_if_exhausted,
 )
-from gpunmf._estimators.factor_model import FACTOR_MODEL, FactorModel, Job, checked_factor
+from gpunmf._estimators.factor_model import FACTOR_MODEL, FactorModel, Job
 from gpunmf._estimators.session import Session, open_session
 from gpunmf._estimators.solver_choice import choose_solver
 from gpunmf._operands.inputs import check_entries, clean, float_type
@@ -227,7 +227,8 @@ class NMF(FactorModel):
             )
             if graph is not None and self.alpha_graph == 0:
                 raise ValueError(
-                    "A graph was given but alpha_graph is 0, so it would have no effect. Set alpha_graph."
+                    "A graph was given but alpha_graph is 0, so it would have no effect. "
+                    "Set alpha_graph."
                 )
             if self.alpha_graph > 0 and session.ranks.size > 1:
                 raise ValueError(
@@ -235,10 +236,14 @@ class NMF(FactorModel):
                 )
             if self.n_init > 1 and self.init in ("nndsvd", "nndsvda", "custom"):
                 raise ValueError(
-                    f"init={self.init!r} gives all {self.n_init} restarts one start. Use init='random' or None."
+                    f"init={self.init!r} gives all {self.n_init} restarts one start. "
+                    "Use init='random' or None."
                 )
         if self.init == "nndsvd" and "multiplicative" in solver._supports and not fixed:
-            message = f"The multiplicative solver {solver._name!r} cannot move the zeros of init='nndsvd'. Use 'nndsvda'."
+            message = (
+                f"The multiplicative solver {solver._name!r} cannot move the zeros of "
+                "init='nndsvd'. Use 'nndsvda'."
+            )
             warnings.warn(message, UserWarning, stacklevel=4)
         return solver
 
@@ -251,7 +256,8 @@ class NMF(FactorModel):
             graph = to_host(clean(graph, "graph"))
             if graph.shape != (X.shape[0], X.shape[0]):
                 raise ValueError(
-                    f"graph has shape {graph.shape}; it needs a row and a column for each of X's {X.shape[0]} rows."
+                    f"graph has shape {graph.shape}; "
+                    f"it needs a row and a column for each of X's {X.shape[0]} rows."
                 )
             check_entries(graph, None, "graph")
             graph = graphs.symmetrised(
@@ -316,78 +322,7 @@ class NMF(FactorModel):
             return None
         free, held = "HW" if on_W else "WH"
         return (
-            f"Only {held} is penalised, so {free} has grown {growth:.3g}-fold while {held} shrank, and the "
+            f"Only {held} is penalised, so {free} has grown {growth:.3g}-fold while {held} shrank, "
+            "and the "
             f"penalty fades as the fit goes on. Set alpha_{free} above 0."
         )
-
-    def _solve_with_fixed(self, X: Any, W: Any, H: Any) -> tuple[Any, Any, int]:
-        with open_session(self, X, reset=True, shards=True) as session:
-            solver = self._choose(session, None, None, fixed=True)
-            with session.ranks.agreeing():
-                k = session.matrix.shape[1] if self.n_components is None else self.n_components
-                H = checked_factor(
-                    H, "H", (None if k == "auto" else int(k), session.matrix.shape[1])
-                )
-            if W is not None:
-                warnings.warn(
-                    "When update_H=False, the given W is not used.", RuntimeWarning, stacklevel=3
-                )
-            job = self._job(session, fixed_H=H)
-            problem = replace(job.problem, seed=session.seed(), shuffle=bool(self.shuffle))
-            fixed = job.factor(H.T, job.unit_H)
-            with session.controls(1, job.objective_unit) as controls:
-                run = solve_W(problem, fixed, controls, solver=solver)
-            W = session.export(factors_of(problem, solver, run)[0][0, ...], job.unit_W)
-            H = session.export(fixed[0, ...].T, job.unit_H)
-        warn_if_exhausted([run], self.max_iter, self.tol)
-        return W, H, run.iterations[-1]
-
-
-def non_negative_factorization(
-    X: Any,
-    W: Any = None,
-    H: Any = None,
-    n_components: int | str | None = "auto",
-    *,
-    init: str | None = None,
-    update_H: bool = True,
-    solver: str | Solver = "auto",
-    beta_loss: str | float = "frobenius",
-    tol: float = 1e-4,
-    max_iter: int = 200,
-    alpha_W: float = 0.0,
-    alpha_H: float | str = "same",
-    l1_ratio: float = 0.0,
-    random_state: Any = None,
-    verbose: int = 0,
-    shuffle: bool = False,
-    device: str | None = None,
-) -> tuple[Any, Any, int]:
-    """Factorize X in one call. The parameters are `NMF`'s.
-
-    With ``update_H=False``, H is given and fixed, and only W is solved for.
-
-    Returns
-    -------
-    W : array of shape (n_samples, n_components)
-    H : array of shape (n_components, n_features)
-    n_iter : int
-    """
-    model = NMF(
-        n_components,
-        init=init,
-        solver=solver,
-        beta_loss=beta_loss,
-        tol=tol,
-        max_iter=max_iter,
-        alpha_W=alpha_W,
-        alpha_H=alpha_H,
-        l1_ratio=l1_ratio,
-        random_state=random_state,
-        verbose=verbose,
-        shuffle=shuffle,
-        device=device,
-    )
-    if not update_H:
-        return model._solve_with_fixed(X, W, H)
-    return model._fit(X, W, H, None, None), model.components_, model.n_iter_

@@ -220,7 +220,8 @@ def select_rank(
                 raise ValueError(f"method={method!r} is unknown. Use 'cv' or 'stability'.")
             if method == "cv" and settings._beta not in (1, 2):
                 raise ValueError(
-                    "method='cv' needs the Frobenius or Kullback-Leibler loss. Use method='stability'."
+                    "method='cv' needs the Frobenius or Kullback-Leibler loss. "
+                    "Use method='stability'."
                 )
         ks = sorted({int(k) for k in ks})
         session.ranks.require_same({"ranks": str(ks), "method": method})

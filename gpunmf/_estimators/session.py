@@ -29,7 +29,7 @@ def _text(value: Any) -> str:
     if isinstance(value, np.random.RandomState):
         return "a RandomState"
     if isinstance(value, numbers.Real):
-        return repr(int(value) if float(value).is_integer() else float(value))  # type: ignore[call-overload]
+        return repr(float(value)).removesuffix(".0")
     if isinstance(value, os.PathLike):
         return repr(os.fspath(value))
     if isinstance(value, list) or hasattr(value, "shape"):

@@ -47,7 +47,8 @@ def choose_solver(
             f"solver={solver._name!r} does not support {' or '.join(lacking)}. Use solver={best!r}."
         )
     cures = [
-        f"solver={next(name for name, kind in NMF_SOLVERS.items() if need in kind._supports)!r} takes {_WORDS[need]}"
+        f"solver={next(name for name, kind in NMF_SOLVERS.items() if need in kind._supports)!r} "
+        f"takes {_WORDS[need]}"
         for need in needs
     ]
     raise ValueError(f"No solver supports these together: {'; '.join(cures)}. Drop one of them.")

@@ -61,7 +61,7 @@ def symmetric_input(session: Session, name: str, signed: bool) -> Any:
     return graphs.symmetrised(M, max(ranks.gather(max(most, -least))), name, ranks)
 
 
-class SymmetricModel(ClusterMixin, Estimator):  # type: ignore[misc]
+class SymmetricModel(ClusterMixin, Estimator):
     """What the estimators of M ≈ E Eᵀ share."""
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -76,7 +76,8 @@ class SymmetricModel(ClusterMixin, Estimator):  # type: ignore[misc]
             if self.init is None or isinstance(self.init, str):
                 if self.init == "revd" and self.n_components > M.size:
                     raise ValueError(
-                        f"init='revd' needs n_components <= n_samples = {M.size}. Use init='random'."
+                        f"init='revd' needs n_components <= n_samples = {M.size}. "
+                        "Use init='random'."
                     )
                 return self.init
             E = checked_factor(self.init, "init", (M.size, self.n_components))
@@ -205,7 +206,8 @@ class SymNMF(SymmetricModel):
             serial = isinstance(solver, SBSUM) and solver.order in ("cyclic", "permuted")
             if serial and (sharded or session.ops.device != "cpu"):
                 raise ValueError(
-                    "The cyclic and permuted orders run only on the CPU of one process. Use order='colour'."
+                    "The cyclic and permuted orders run only on the CPU of one process. "
+                    "Use order='colour'."
                 )
             if sharded and self.affinity not in ("precomputed", "adjacency"):
                 raise ValueError("Sharded data needs affinity='precomputed' or 'adjacency'.")

@@ -87,7 +87,8 @@ def clean(X: Any, name: str = "X", least_rows: int = 1) -> Any:
     for count, least, word in zip(X.shape, (least_rows, 1), ("sample", "feature"), strict=True):
         if count < least:
             raise ValueError(
-                f"{name} has {count} {word}(s) (shape={X.shape}) while a minimum of {least} is required."
+                f"{name} has {count} {word}(s) (shape={X.shape}) while a minimum of {least} is "
+                "required."
             )
     if is_sparse(X):
         return _canonical(X)

@@ -22,7 +22,7 @@ class Observed:
     def per_row(self) -> HostArray:
         marks = self.marks
         listed = np.diff(marks.indptr) if sp.issparse(marks) else np.count_nonzero(marks, axis=1)
-        return marks.shape[1] - listed if self.lists_hidden else listed  # type: ignore[no-any-return]
+        return marks.shape[1] - listed if self.lists_hidden else listed
 
     def as_mask(self, ops: Backend, dtype: Any) -> Mask:
         """For each row the shorter list: of its observed entries, or of its hidden ones."""

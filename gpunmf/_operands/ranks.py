@@ -97,13 +97,13 @@ class MpiRanks(Ranks):
         return os.environ.get("GPUNMF_CUDA_AWARE_MPI", str(int(detected))) == "1"
 
     def gather(self, value: Value) -> list[Value]:
-        return self.comm.allgather(value)  # type: ignore[no-any-return]
+        return self.comm.allgather(value)
 
     def first(self, value: Value) -> Value:
-        return self.comm.bcast(value)  # type: ignore[no-any-return]
+        return self.comm.bcast(value)
 
     def swap(self, value: Value, to: int, source: int) -> Value:
-        return self.comm.sendrecv(value, to, source=source)  # type: ignore[no-any-return]
+        return self.comm.sendrecv(value, to, source=source)
 
     def _buffers(self, ops: Backend, array: Array, shape: tuple[int, ...]) -> tuple[Any, Any]:
         """A buffer to send from and one to receive in: on the device if MPI can use it."""
@@ -149,4 +149,4 @@ class MpiRanks(Ranks):
         kind = next((kind for kind in kinds if isinstance(mine, kind)), RuntimeError)
         for rank, failure in enumerate(self.gather(mine and (kind, str(mine)))):
             if failure:
-                raise everywhere(failure[0](f"On rank {rank}: {failure[1]}")) from mine  # type: ignore[index]
+                raise everywhere(failure[0](f"On rank {rank}: {failure[1]}")) from mine

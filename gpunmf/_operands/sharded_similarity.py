@@ -58,7 +58,8 @@ class ShardedSimilarity(Similarity):
 
     @functools.cached_property
     def _rounds(self) -> list[tuple[list[tuple[int, int]], Array, Resident, Resident]]:
-        ops, first, rounds = self.ops, self.X.row_offset, []
+        ops, first = self.ops, self.X.row_offset
+        rounds: list[Any] = []
         local: Any = self.X.local
         host = (
             to_host(ops.native(local.csr))

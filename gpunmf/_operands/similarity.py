@@ -1,6 +1,7 @@
 """A symmetric matrix M, as products and as the blocks of rows that BSUM visits."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,7 @@ PARALLEL_BLOCKS = 16
 SERIAL_ROWS = 128
 MOST_COLOURS = 64
 HUB_DEGREE = 256
-"""Longer rows would stall their GPU warp. They go to plain blocks, whose product is load-balanced."""
+"""Longer rows would stall their GPU warp. They go to plain blocks, which cuSPARSE balances."""
 
 SerialBlock = tuple[int, Csr, Array | None]
 """The first row, the block's own square of M, and its product with all the other rows."""
@@ -118,7 +119,7 @@ class SparseSimilarity(Similarity):
         counts = np.bincount(colours[colours < n])
         bounds = [0, *np.cumsum(counts[counts > 0]).tolist()]
         blocks: list[tuple[int, Array, Sparse, Resident | None]] = []
-        for a, b in zip(bounds, bounds[1:], strict=False):
+        for a, b in itertools.pairwise(bounds):
             blocks.append((a, diagonal[a:b], whole.row_block(a, b), None))
         for a, b in even_ranges(bounds[-1], n, -(-n // PARALLEL_BLOCKS)):
             blocks.append((a, diagonal[a:b], whole.row_block(a, b), resident(ops, M[a:b, a:b])))

@@ -8,7 +8,7 @@ from gpunmf.solvers._base import State, shifted
 from gpunmf.solvers._problems import Problem
 
 Update = Callable[[str, Array, Array, Array, float], tuple[Array, list[Array]]]
-"""(side, F, Gram matrix with the L2 penalty, cross product, l1) -> new F, and sums over its rows."""
+"""(side, F, Gram matrix with L2 added, cross product, l1) -> new F, and sums over its rows."""
 
 
 def alternate(p: Problem, state: State, update: Update) -> tuple[State, list[Array]]:

@@ -23,6 +23,9 @@ class Penalty(NamedTuple):
         return linear + self.l2 / 2 * ops.dot(F, F)
 
 
+NO_PENALTY = Penalty()
+
+
 class Laplacian(NamedTuple):
     """A graph's Laplacian times the penalty's weight, and a bound on its eigenvalues."""
 
@@ -39,8 +42,8 @@ class Problem:
     """D_β(X, W Hᵀ) + the penalties + ½ tr(Wᵀ L W), with H held as (columns, k)."""
 
     X: Operand
-    penalty_W: Penalty = Penalty()
-    penalty_H: Penalty = Penalty()
+    penalty_W: Penalty = NO_PENALTY
+    penalty_H: Penalty = NO_PENALTY
     beta: float = 2.0
     update_H: bool = True
     laplacian: Laplacian | None = None

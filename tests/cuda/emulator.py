@@ -17,9 +17,9 @@ FLAGS = {
 }
 FAULTS = {1: "invalid launch", 2: "a lane never reached a shuffle", 3: "barriers diverge"}
 ENTRY = """
-extern "C" int launch_{index}(unsigned x, unsigned y, unsigned threads, size_t shared, void** args) {{
+extern "C" int launch_{index}(unsigned x, unsigned y, unsigned n, size_t shared, void** args) {{
     auto body = [](void** arguments) {{ emulator::call({expression}, arguments); }};
-    return emulator::run({{{{x, y}}, threads, shared, body, args}});
+    return emulator::run({{{{x, y}}, n, shared, body, args}});
 }}
 """
 

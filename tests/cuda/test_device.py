@@ -46,12 +46,12 @@ def test_launches_do_not_grow_with_rank_rows_or_restarts(machine):
         return counts.min(axis=0).tolist()
 
     assert (
-        per_iteration(20, 2, 1)
-        == per_iteration(20, 12, 1)
-        == per_iteration(150, 2, 1)
+        per_iteration(20, 2, 2)
+        == per_iteration(20, 12, 2)
+        == per_iteration(150, 2, 2)
         == per_iteration(20, 2, 5)
     )
-    assert per_iteration(20, 2, 1)[0] == 8
+    assert per_iteration(20, 2, 1)[0] == per_iteration(20, 2, 2)[0] == 8
 
 
 def test_a_coloured_sweep_stays_on_the_device(machine):

@@ -85,7 +85,7 @@ class Cpu(Reference):
         (restarts, n, k), F = F.shape, plain(F)
         width = padded(restarts * k, F)
         if restarts == 1 and width == k and F.ctypes.data % 64 == 0:
-            return F[0]  # type: ignore[no-any-return]
+            return F[0]
         packed, bounds = aligned((n, width), F.dtype), self.shop.even(n, _STREAMED * n * width)
         self.shop.run(bounds, lambda _, low, high: products.pack(low, high, F, packed))
         return packed
@@ -156,6 +156,7 @@ class Cpu(Reference):
         self, kernel: Any, args: Any, F: Array, how: Sweeps, bounds: list[int], size: int
     ) -> Swept:
         (restarts, _, k), new = F.shape, aligned(F.shape, F.dtype)
+        controls: tuple[Any, ...]
         if how.previous is None:
             ahead, controls = new, (how.count, new, _NONE, False)
         else:

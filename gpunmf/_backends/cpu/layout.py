@@ -48,7 +48,7 @@ def strided(X: HostArray) -> tuple[HostArray, int, int]:
 def csr_arrays(X: Csr) -> tuple[HostArray, HostArray, HostArray]:
     if "arrays" not in X.cache:
         X.cache["arrays"] = frozen(X.data), frozen(X.indices), X.indptr.astype(np.int64)
-    return X.cache["arrays"]  # type: ignore[no-any-return]
+    return X.cache["arrays"]
 
 
 def register(array: HostArray) -> int:
@@ -93,7 +93,7 @@ class Workshop:
         if (key := f"bounds {parts}") not in X.cache:
             cost = X.indptr + ROW_COST * np.arange(X.shape[0] + 1)
             X.cache[key] = np.searchsorted(cost, np.linspace(0, cost[-1], parts + 1)).tolist()
-        return X.cache[key]  # type: ignore[no-any-return]
+        return X.cache[key]
 
     def run(self, bounds: list[int], task: Callable[[int, int, int], None]) -> None:
         """Call task(part, low, high) for every share at once."""
@@ -108,4 +108,4 @@ def tally(bounds: list[int], *shape: int) -> HostArray:
 
 
 def combined(sums: HostArray) -> HostArray:
-    return sums[0] if len(sums) == 1 else sums.sum(axis=0)  # type: ignore[no-any-return]
+    return sums[0] if len(sums) == 1 else sums.sum(axis=0)

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
-_FEATURES = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+_FEATURES = numba.config.CPU_FEATURES
 _FEATURES = get_host_cpu_features() if _FEATURES is None else _FEATURES
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
 REGISTERS = 32 if VECTOR_BYTES == 64 or "+neon" in _FEATURES else 16
@@ -28,14 +28,14 @@ _I32, _I64 = ir.IntType(32), ir.IntType(64)
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point that releases the GIL, cached on disk where that is possible."""
     try:
-        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)  # type: ignore[call-overload]
+        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:  # neither the package nor the user's cache folder is writable
-        return numba.njit(function, nogil=True, **_OPTIONS)  # type: ignore[call-overload]
+        return numba.njit(function, nogil=True, **_OPTIONS)
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)  # type: ignore[call-overload]
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
 class Vector(types.Type):
@@ -297,7 +297,7 @@ def _define(symbol: Any, instruction: str) -> None:
     @overload(symbol, jit_options=_OPTIONS)
     def on_vectors(a, b):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
         if isinstance(a, Vector) and a == b:
-            return lambda a, b: apply(a, b)  # type: ignore[call-arg]
+            return lambda a, b: apply(a, b)
         return None
 
 

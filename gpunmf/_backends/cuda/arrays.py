@@ -41,7 +41,7 @@ class CupyArrays(Reference):
                 ) from error
 
     def phase(self, name: str) -> contextlib.AbstractContextManager[Any]:
-        return _nvtx().annotate(name, domain="gpunmf") if _nvtx() else contextlib.nullcontext()  # type: ignore[no-any-return]
+        return _nvtx().annotate(name, domain="gpunmf") if _nvtx() else contextlib.nullcontext()
 
     def free_memory(self) -> int:
         pool = self.cupy.get_default_memory_pool()

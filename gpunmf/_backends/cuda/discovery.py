@@ -21,7 +21,7 @@ def _missing(what: str, error: Exception, cure: str) -> NoGpuError:
 def load_cupy() -> tuple[Any, int]:
     """CuPy, and the number of GPUs, which is at least 1."""
     try:
-        cupy = importlib.import_module("cupy")
+        import cupy
     except ImportError as error:
         cure = f"Run {install_hint('cuda13')} (or [cuda12] for an older driver)"
         raise _missing("CuPy is not installed, or did not load", error, cure) from error
@@ -60,14 +60,16 @@ def open_device(index: int | None, data: Any, local_rank: int | None) -> Backend
         home = (data.data if is_sparse(data) else data).device.id
         if index not in (None, home):
             raise ValueError(
-                f"X is on cuda:{home} and device is 'cuda:{index}'. Move X there, or leave device unset."
+                f"X is on cuda:{home} and device is 'cuda:{index}'. "
+                "Move X there, or leave device unset."
             )
         index = home
     elif index is None:
         index = cupy.cuda.Device().id if local_rank is None else local_rank % count
     if index >= count:
         raise NoGpuError(
-            f"device='cuda:{index}' does not exist: there are {count}. Use 'cuda:0' to 'cuda:{count - 1}'."
+            f"device='cuda:{index}' does not exist: there are {count}. "
+            f"Use 'cuda:0' to 'cuda:{count - 1}'."
         )
     _try_libraries(cupy, index)
     from gpunmf._backends.cuda.backend import Cuda

@@ -1,0 +1,74 @@
+"""The notebooks, the examples in the README and docs, and the benchmark's command all run."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import gpunmf
+from benchmarks.launch import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def _headless(monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("GPUNMF_NOTEBOOK_SCALE", "0.02")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+    """Its Python in one script, and then its console sessions."""
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")))
+    commands = [
+        "python example.py",
+        *re.findall(r"^\$ (.*)", "".join(blocks(page, "console")), re.MULTILINE),
+    ]
+    for command in commands:
+        done = subprocess.run(command, shell=True, cwd=tmp_path, capture_output=True, text=True)
+        assert (done.returncode, done.stderr) == (0, ""), command
+
+
+def test_links_lead_somewhere_and_the_reference_is_whole():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    names = gpunmf.__all__ + gpunmf.solvers.__all__ + gpunmf.plot.__all__
+    assert [name for name in names if not re.search(rf"`[\w.]*\b{name}\b", reference)] == []
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
+)
+def test_a_notebook_runs_and_draws(path, tmp_path):
+    notebook = NotebookClient(
+        nbformat.read(path, 4), resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_benchmark_runs_on_stand_ins_and_the_demo_on_digits(tmp_path):
+    options = ["--cases", "samson", "--seeds", "1", "--no-peers", "--out", tmp_path]
+    clean = {name: value for name, value in os.environ.items() if name != "GPUNMF_DATA"}
+    subprocess.run([sys.executable, "-m", "benchmarks", *options], cwd=ROOT, check=True, env=clean)
+    (rows,) = json.loads((tmp_path / "equal_error.json").read_text())["tables"].values()
+    assert rows[0]["speed-up"] == pytest.approx(rows[0]["scikit-learn s"] / rows[0]["gpunmf s"])
+    demo = subprocess.check_output([sys.executable, "-m", "benchmarks.demo"], cwd=ROOT, text=True)
+    theirs, ours = map(float, re.findall(r"error (\S+)", demo))
+    assert ours < 1.02 * theirs
