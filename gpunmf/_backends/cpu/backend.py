@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from gpunmf._backends import memory
-from gpunmf._backends.cpu import divergences, gradient, products, structure, sweeps, symmetric
+from gpunmf._backends.cpu import (
+    divergences,
+    gradient,
+    masked,
+    products,
+    structure,
+    sweeps,
+    symmetric,
+)
 from gpunmf._backends.cpu.layout import (
     ENTRY_COST,
     Workshop,
@@ -189,7 +197,12 @@ class Cpu(Reference):
         limits = (float(l1), float(l2), float(info.eps), float(info.smallest_normal))
         args = (problem, (csr_arrays(mask.pattern), mask.complement), limits)
         return self._swept(
-            sweeps.masked_sweep, args, F, how, bounds, sweeps.masked_scratch(k, padded(k, F))
+            masked.masked_sweep,
+            args,
+            F,
+            how,
+            bounds,
+            masked.masked_scratch(k, padded(k, F), register(F)),
         )
 
     def nesterov(

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpunmf._backends.cpu.blocks import Pointer, clear, copy, multiply, round_up, transpose
-from gpunmf._backends.cpu.microkernel import ROWS
+from gpunmf._backends.cpu.blocks import Pointer, clear, round_up, transpose
 from gpunmf._backends.cpu.products import GRAM_ROWS, add_gram
 from gpunmf._backends.cpu.simd import (
     fma,
@@ -22,7 +21,7 @@ from gpunmf._backends.cpu.simd import (
     total,
     zeros,
 )
-from gpunmf._backends.protocol import DEAD_PIVOT, HostArray
+from gpunmf._backends.protocol import HostArray
 
 TILE = 2
 """Vectors across a tile. Four coordinates go at once, which makes eight independent sums."""
@@ -126,7 +125,7 @@ def _extrapolate(
 
 
 @helper
-def _finish(r: int, top: int, rows: int, how: Any, out: Any, scratch: Pointer) -> None:
+def finish_rows(r: int, top: int, rows: int, how: Any, out: Any, scratch: Pointer) -> None:
     """Extrapolate some rows and add them to the Gram matrix while they are in cache."""
     (_, previous, momentum, extrapolate), (plain, ahead, gram, _) = how, out
     _, n, k = plain.shape
@@ -175,74 +174,4 @@ def sweep(
                         break
                 sums[r, 0] += objective
                 transpose(f, tile, pointer(plain, at), k, k, rows)
-            _finish(r, first, last - first, how, out, rest)
-
-
-def masked_scratch(k: int, width: int) -> int:
-    return (GRAM_ROWS + k + ROWS + 2) * width
-
-
-@helper
-def _row_gram(pattern: Any, i: int, other: Pointer, k: int, G: Pointer, gathered: Pointer) -> None:
-    """G = Σ h hᵀ over the rows of `other` that row i lists."""
-    indices, indptr, width = pattern[1], pattern[2], round_up(k, lanes(G))
-    clear(G, (k + ROWS) * width)
-    for first in range(indptr[i], indptr[i + 1], GRAM_ROWS):
-        count = min(GRAM_ROWS, indptr[i + 1] - first)
-        for p in range(count):
-            copy(pointer(other, indices[first + p] * k), pointer(gathered, p * width), k)
-        multiply(gathered, np.intp(1), width, k, count, gathered, width, G, width)
-
-
-@helper
-def _row_dot(a: Pointer, b: Pointer, width: int) -> Any:
-    run = zeros(a, 1)
-    for j in range(0, width, lanes(a)):
-        run = fma(load(run, a, j), load(run, b, j), run)
-    return total(run)
-
-
-@kernel
-def masked_sweep(
-    low: int,
-    high: int,
-    problem: Any,
-    mask: Any,
-    limits: Any,
-    how: Any,
-    out: Any,
-    scratch: HostArray,
-) -> None:
-    """Each row has its own Gram matrix here, so the lanes run along the coordinates."""
-    (F, gram, cross, other), (pattern, complement), (l1, l2, eps, tiny) = problem, mask, limits
-    (restarts, n, k), plain, sums = F.shape, out[0], out[3]
-    width = round_up(k, lanes(F))
-    f, inverse, gathered = pointer(scratch, 0), pointer(scratch, width), pointer(scratch, 2 * width)
-    G = pointer(gathered, GRAM_ROWS * width)
-    for r in range(restarts):
-        clear(f, (GRAM_ROWS + 2) * width)
-        full = pointer(gram, r * k * k)
-        for i in range(low, high):
-            at = (r * n + i) * k
-            _row_gram(pattern, i, pointer(other, r * other.shape[1] * k), k, G, gathered)
-            for j in range(k):
-                if complement[i]:
-                    for m in range(k):
-                        G[j * width + m] = full[j * k + m] - G[j * width + m]
-                G[j * width + j] += l2
-                noise = DEAD_PIVOT * eps * complement[i] * full[j * k + j]
-                inverse[j] = 0 if G[j * width + j] <= noise + tiny else 1 / G[j * width + j]
-            c = pointer(cross, at)
-            copy(pointer(F, at), f, k)
-            for s in range(how[0][r]):
-                change = 0.0
-                for j in range(k):
-                    held, f[j] = f[j], 0
-                    x = (c[j] - l1 - _row_dot(pointer(G, j * width), f, width)) * inverse[j]
-                    f[j] = 0 if x < 0 else x
-                    change += G[j * width + j] * (f[j] - held) ** 2
-                sums[r, 1 + s] += change
-            for j in range(k):
-                sums[r, 0] += f[j] * (0.5 * _row_dot(pointer(G, j * width), f, width) - c[j] + l1)
-            copy(f, pointer(plain, at), k)
-        _finish(r, low, high - low, how, out, gathered)
+            finish_rows(r, first, last - first, how, out, rest)
