@@ -42,7 +42,8 @@ def _root(p: float, q: float) -> float:
     # Cardano's u − v, rewritten so that nothing cancels; here p³ ≤ 64 q², so nothing overflows.
     u = np.cbrt(q * (0.5 + math.sqrt(0.25 + (p / q) ** 2 * p / 27)))
     v = p / (3 * u)
-    return float(q / (u * u + p / 3 + v * v))
+    t = q / (u * u + p / 3 + v * v)
+    return float(t - (t * (t * t + p) - q) / (3 * t * t + p))  # Newton's step mends the rounding
 
 
 @kernel

@@ -8,8 +8,8 @@ __device__ __forceinline__ T root(T p, T q) {
     T unit = at_least(cbrt(q), sqrt(p));
     T a = p / unit / unit, reach = q / unit / unit, b = reach / unit;
     T u = cbrt(b / 2 + sqrt(b * b / 4 + a * a * a / 27)), v = a / (3 * u);
-    T s = b / (u * u + a / 3 + v * v);
-    return reach / (s * s + a);  // t = q / (t² + p) once more, which halves the rounding
+    T t = reach / (u * u + a / 3 + v * v), sum = t * t + p;
+    return t + (q / sum - t) * (sum / (sum + 2 * t * t));  // Newton's step mends the rounding
 }
 
 template <typename T>
