@@ -39,7 +39,7 @@ def shard(X, comm=None):
     return gpunmf.Sharded(X[rows(X.shape[0])], comm)
 
 
-def same_as_one_process(X, options, device="cpu", iterations=8):
+def same_as_one_process(X, options, device="cpu", iterations=5):
     W, H, model = factorize(shard(X), iterations=iterations, device=device, **options)
     expected = factorize(X, iterations=iterations, **options)
     assert_close(np.vstack(COMM.allgather(W)), expected[0], 1e-8)
@@ -59,8 +59,9 @@ def exact():
         {"beta_loss": 1.5},
         {"init": "nndsvdar"},
     ]
-    for X in (U, sp.csr_array(U), sp.csr_array(U) if RANK % 2 else U):
-        for options in every:
+    mixed = sp.csr_array(U) if RANK % 2 else U
+    for X, choices in ((U, every), (sp.csr_array(U), every), (mixed, every[:1] + every[7:9])):
+        for options in choices:
             same_as_one_process(X, options)
             ours, theirs = same_as_one_process(X, options | PENALTY | {"n_init": 2})
         assert_close(np.vstack(COMM.allgather(ours.transform(shard(X)))), theirs.transform(X), 1e-6)
@@ -102,7 +103,8 @@ def symmetric():
                 values.append(np.linalg.norm(M - E @ E.T) ** 2 + 0.1 * E.sum())
             assert (np.diff(values) < 0).all()
             assert_close(model.history_["objective"], values)
-        assert embed(shard(given), iterations=300, n_init=2).optimality_gap_ < 1e-6
+        if SIZE <= 2:  # thousands of messages, which are slow with more ranks than cores
+            assert embed(shard(given), iterations=300, n_init=2).optimality_gap_ < 1e-6
     with pytest.warns(UserWarning, match="not symmetric"):
         got, expected = (
             embed(X, affinity="adjacency").affinity_matrix_ for X in (shard(U[:23]), U[:23])

@@ -4,7 +4,7 @@ import cupyx.scipy.sparse as real
 import numpy as np
 import scipy.sparse as sp
 
-from tests.cuda.double import machine, ndarray, unwrap
+from tests.cuda.double import keywords_of, machine, ndarray, unwrap
 
 
 def issparse(value):
@@ -20,8 +20,10 @@ def _from_scipy(matrix):
 
 class _Matrix:
     def __init_subclass__(cls):
-        for name in vars(cls).keys() | vars(_Matrix).keys():
-            assert name.startswith("_") or hasattr(getattr(real, cls.__name__), name), name
+        for name, member in (vars(_Matrix) | vars(cls)).items():
+            if not name.startswith("_"):
+                original = getattr(getattr(real, cls.__name__), name)
+                assert not callable(member) or keywords_of(member) <= keywords_of(original), name
 
     def __init__(self, arg, shape=None):
         if sp.issparse(arg):
