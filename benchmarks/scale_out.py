@@ -1,5 +1,6 @@
 """MPI ranks and mini-batches."""
 
+import itertools
 import json
 import math
 import sys
@@ -15,10 +16,11 @@ import gpunmf
 from benchmarks import data, peers
 from benchmarks.counting import CountingComm
 from benchmarks.launch import mpiexec
-from benchmarks.measure import error, iteration_seconds
+from benchmarks.measure import error, fewest, iteration_seconds, timed
 from benchmarks.report import Report
 from gpunmf.solvers import SANLS
 
+MOST_SECONDS = 120
 MODEL = {
     "rows": 10**7,
     "columns": 10**5,
@@ -93,23 +95,32 @@ def mpi(report: Report) -> None:
 
 
 def _minibatch_fit(X: Any, start: Any, model: Any, passes: int) -> tuple[float, float]:
-    W, H, seconds = peers.fit_from(model.set_params(max_iter=passes), X, start)
-    return error(X, W, H), seconds
+    model.set_params(max_iter=passes)
+    W, seconds = peers.fit_from(model, X, start)[::2] if start else timed(model.fit_transform, X)
+    return error(X, W, model.components_), seconds
+
+
+def _fewest_passes(fit: Any, target: float) -> int:
+    def probe(passes: int) -> tuple[bool, float]:
+        reached, seconds = fit(passes)
+        return reached <= target, seconds
+
+    if (passes := fewest(probe, 1, MOST_SECONDS)) is None:
+        raise SystemExit(f"The error {target:.4g} was not reached in {MOST_SECONDS} s.")
+    return passes
 
 
 def minibatch(report: Report) -> None:
-    """Time to the error of scikit-learn's default MiniBatchNMF, from the same start."""
+    """Time to the error of scikit-learn's default MiniBatchNMF."""
     rows = []
-    for name in ("fashion_mnist", "20news_5k"):
+    for name, start in itertools.product(("fashion_mnist", "20news_5k"), ("default", "random")):
         X, k = report.load(name), data.CASES[name].k
-        fit = partial(_minibatch_fit, X, data.random_start(X, k, 0))
-        theirs = sklearn.decomposition.MiniBatchNMF(k)
+        fit = partial(_minibatch_fit, X, data.random_start(X, k, 0) if start == "random" else None)
+        theirs = sklearn.decomposition.MiniBatchNMF(k, random_state=0)
         target = 1.001 * fit(theirs, theirs.max_iter)[0]
-        # Theirs is searched down from its default's length, and ours up from one pass.
-        misses = (n for n in range(theirs.n_iter_ - 1, 0, -1) if fit(theirs, n)[0] > target)
-        ours = gpunmf.MiniBatchNMF(k, device=report.device)
-        counts = next(misses, 0) + 1, next(n for n in range(1, 200) if fit(ours, n)[0] <= target)
-        row: dict[str, Any] = {"case": name, "target error": target}
+        ours = gpunmf.MiniBatchNMF(k, random_state=0, device=report.device)
+        counts = [_fewest_passes(partial(fit, m), target) for m in (theirs, ours)]
+        row: dict[str, Any] = {"case": name, "start": start, "target error": target}
         for library, model, n in zip(
             ("scikit-learn", "gpunmf"), (theirs, ours), counts, strict=True
         ):
