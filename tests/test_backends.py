@@ -1,5 +1,10 @@
 """Every compiled operation against the reference backend, and against independent answers."""
 
+import os
+import platform
+import subprocess
+import sys
+
 import mpmath
 import numpy as np
 import pytest
@@ -126,3 +131,15 @@ def test_cubic_root_is_within_a_few_units_in_the_last_place(device, dtype):
         assert not ops.to_host(ops.cubic_root(ops.asarray(p), ops.asarray(-q))).any()
     normal = expected > 1e-37
     assert (abs(got - expected) / np.spacing(expected.astype(dtype)))[normal].max() <= 5
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the features named are x86's")
+def test_narrower_vectors_agree_too():
+    script = (
+        "from gpunmf._backends import checks, select; from gpunmf._backends.cpu import simd;"
+        "names = 'dense_product', 'sweep';"
+        "worst = max(checks.mismatch(select('cpu'), n, 'float32', 71, 67) for n in names);"
+        "print(simd.VECTOR_BYTES, worst < 2e-4)"
+    )
+    settings = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    assert subprocess.check_output([sys.executable, "-c", script], env=settings) == b"16 True\n"
