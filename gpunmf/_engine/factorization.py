@@ -1,14 +1,11 @@
 """A whole NMF job: restarts through the loop, a last solve for W, and the reported error."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from gpunmf._backends.protocol import Array
 from gpunmf._engine.loop import Controls, Loop, Run, batch_size
-from gpunmf._operands.losses import loss, precise_loss
+from gpunmf._operands.losses import is_near_exact, loss, precise_loss
 from gpunmf.solvers import CD, HALS, MU
 from gpunmf.solvers._base import Solver, State
 from gpunmf.solvers._minibatch import flat_start
@@ -118,7 +115,7 @@ def finish(
                 objective = last.objectives[-1]
         if objective is None or problem.penalised or beta != 2:
             objective = float(X.read(loss(X, W, H, beta))[0])
-        if objective < 6 * math.sqrt(np.finfo(X.dtype).eps) * problem.baseline:
+        if is_near_exact(X, objective, problem.baseline):
             objective = float(X.read(precise_loss(X, W, H, beta))[0])
         value = max(objective, 0.0)
         total = value + float(X.read(problem.penalties(W, H))[0]) if problem.penalised else value

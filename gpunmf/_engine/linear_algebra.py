@@ -83,7 +83,7 @@ def leading_eigen(M: Similarity, k: int, rng: np.random.Generator) -> tuple[Host
     ops, eps = M.ops, float(np.finfo(M.dtype).eps)
 
     def read(array: Array) -> Any:
-        return M.ranks.first(ops.to_host(array))[0]
+        return M.X.read(array)[0]
 
     least, size = _spectrum(M, rng, read)
     width = min(M.size, 8 * math.ceil((k + 4) / 8))

@@ -9,7 +9,7 @@ from gpunmf._backends.protocol import Array
 from gpunmf._engine.linear_algebra import leading_eigen, rotated
 from gpunmf._engine.loop import Controls, Loop, Run, batch_size
 from gpunmf._engine.starts import batched, restart_seeds
-from gpunmf._operands.losses import precise_loss
+from gpunmf._operands.losses import is_near_exact, precise_loss
 from gpunmf._operands.similarity import LinearSimilarity, Similarity
 from gpunmf.solvers._base import Solver
 from gpunmf.solvers._problems import Penalty, SymmetricProblem
@@ -30,9 +30,7 @@ def _random(M: Similarity, k: int, rng: np.random.Generator) -> Array:
     """Uniform entries, times the scale that fits M best; if that is not positive, M's own size."""
     ops, E = M.ops, M.ops.asarray(rng.random((1, M.size, k), np.float32), M.dtype)
     gram = ops.gram(E)
-    match, size = M.ranks.first(
-        ops.to_host(ops.xp.concat([ops.dot(M.times(E), E), ops.dot(gram, gram)]))
-    )
+    match, size = M.X.read(ops.xp.concat([ops.dot(M.times(E), E), ops.dot(gram, gram)]))
     return E * math.sqrt(match / size if match > 0 else math.sqrt(M.square / size))
 
 
@@ -42,7 +40,7 @@ def _revd(M: Similarity, k: int, rng: np.random.Generator) -> Array:
     ops, xp = M.ops, M.ops.xp
 
     def read(array: Array) -> Array:
-        return M.ranks.first(ops.to_host(array))[0]
+        return M.X.read(array)[0]
 
     values, V = leading_eigen(M, k, rng)
     usable = values > 1e-5 * abs(values).max()
@@ -104,11 +102,8 @@ def assess(problem: SymmetricProblem, E: Array) -> tuple[Embedding, float]:
     sums = [problem.objective(E, product, gram), Penalty(problem.l1).of(ops, E), gap]
     objective, penalty, largest = problem.read(xp.concat(sums)).tolist()
     error = objective - penalty
-    if error < 6 * math.sqrt(np.finfo(M.dtype).eps) * M.square and not isinstance(
-        M, LinearSimilarity
-    ):
+    if is_near_exact(M.X, error, M.square) and not isinstance(M, LinearSimilarity):
         rows = E[:, M.X.row_offset : M.X.row_offset + M.X.local_rows, :]
         error = 2 * float(problem.read(precise_loss(M.X, rows, E, 2.0))[0])
-    return Embedding(E, max(error, 0.0), largest * math.sqrt(problem.unit)), max(
-        error, 0.0
-    ) + penalty
+    error = max(error, 0.0)
+    return Embedding(E, error, largest * math.sqrt(problem.unit)), error + penalty

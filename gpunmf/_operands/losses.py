@@ -1,5 +1,7 @@
 """The loss of given factors: quickly, or without cancellation near an exact fit."""
 
+import math
+
 import numpy as np
 
 from gpunmf._backends.protocol import Array, Sweeps
@@ -32,6 +34,11 @@ def loss(X: Operand, W: Array, H: Array, beta: float = 2.0) -> Array:
     floor = product_floor(X)
     _, (varying,) = X.scan(lambda block, w: ([], [_varying_term(block, w, H, beta, floor)]), W)
     return varying + constant_term(X, beta)
+
+
+def is_near_exact(X: Operand, value: float, baseline: float) -> bool:
+    """Whether a loss is so small against its baseline that `precise_loss` is needed."""
+    return value < 6 * math.sqrt(np.finfo(X.dtype).eps) * baseline
 
 
 def precise_loss(X: Operand, W: Array, H: Array, beta: float) -> Array:

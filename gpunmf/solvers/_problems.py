@@ -126,7 +126,7 @@ class SymmetricProblem:
         return _smaller_part(objective, self.baseline)
 
     def read(self, array: Array) -> HostArray:
-        return self.ranks.first(self.ops.to_host(array))
+        return self.M.X.read(array)
 
     def objective(self, E: Array, product: Array, gram: Array) -> Array:
         """Given `product`, which is M E."""
