@@ -11,6 +11,7 @@ CLEAN = "gene,a,b,c\nzéta,1.5,2,0\nbeta,4,1250.25,6\ngamma,7,8,9\n"
 VALUES = [[1.5, 2, 0], [4, 1250.25, 6], [7, 8, 9]]
 ROWS, COLUMNS = ["zéta", "beta", "gamma"], ["a", "b", "c"]
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+GZIPPED = gzip.compress(CLEAN.encode(), mtime=0)  # a test's name must be the same in every worker
 
 
 @pytest.fixture
@@ -30,7 +31,7 @@ def read(tmp_path):
             CLEAN.encode(name)
             for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
         ),
-        gzip.compress(CLEAN.encode()),
+        GZIPPED,
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", ",\n", "\n\n", "\n,,,\n")),
         *(CLEAN.replace(",", mark) for mark in ("\t", ";", "|", "   ", " , ")),
         EUROPEAN,
@@ -125,7 +126,7 @@ def test_an_ambiguous_table_asks(read, content, cause, cure, first_row):
         ("", "empty"),
         ("a,b\n", "no rows"),
         (b"PK\x03\x04\x00\x01junk", "not text"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged"),
+        (GZIPPED[:-12], "damaged"),
     ],
 )
 def test_a_faulty_table_names_the_line(read, content, cause):
