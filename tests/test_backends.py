@@ -4,6 +4,7 @@ import os
 import platform
 import subprocess
 import sys
+from functools import partial
 
 import mpmath
 import numpy as np
@@ -12,7 +13,7 @@ import scipy.optimize
 
 from gpunmf import _backends
 from gpunmf._backends import checks
-from gpunmf._backends.protocol import Backend
+from gpunmf._backends.protocol import Backend, Sweeps
 from gpunmf._backends.reference import Reference
 
 DTYPES = ["float32", "float64"]
@@ -52,6 +53,38 @@ def test_large_ranks_leave_shared_memory(device, name, dtype, k):
 def test_blocks_loop_over_rows(cuda, monkeypatch, name):
     monkeypatch.setattr("gpunmf._backends.cuda.backend.MOST_BLOCKS", 4)
     assert checks.mismatch(_backends.select(cuda), name, "float64", 300, 9, 3) < 1e-11
+
+
+VIEWS = {
+    "whole": np.copy,
+    "fortran": np.asfortranarray,
+    "window": lambda X: np.pad(X, 3, constant_values=np.nan)[3:-3, 3:-3],
+    "fortran window": lambda X: np.pad(X.T.copy(), 3, constant_values=np.nan)[3:-3, 3:-3].T,
+    "every other": lambda X: np.kron(X, np.array([[1, np.nan], [np.nan] * 2], X.dtype))[::2, ::2],
+    "rows reversed": lambda X: X[::-1].copy()[::-1],
+    "both reversed": lambda X: X[::-1, ::-1].copy()[::-1, ::-1],
+}
+
+
+@pytest.mark.parametrize("view", VIEWS)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    "shape",
+    [(1, 1, 1), (1, 7, 3), (7, 1, 9), (2, 2, 8), (193, 51, 21), (98, 50, 40), (5, 1301, 65)],
+)
+def test_dense_products_read_nothing_outside_the_matrix(monkeypatch, view, dtype, shape):
+    monkeypatch.setattr("gpunmf._backends.cpu.layout.GRAIN", 1)
+    (n, m, k), rng, ops = shape, np.random.default_rng(0), _backends.select("cpu")
+    X, W, H = (rng.random(size, dtype) for size in ((n, m), (2, n, k), (2, m, k)))
+    seen, close = VIEWS[view](X), partial(np.testing.assert_allclose, rtol=50 * np.finfo(dtype).eps)
+    with ops.session():
+        close(ops.dense_product(seen, H), X @ H)
+        close(ops.dense_product(seen.T, W), X.T @ W)
+        swept, back = ops.sweep_through(seen, H, W, ops.gram(H), 0.0, Sweeps(np.array([1, 2])))
+    close(back, X.T @ swept.ahead)
+    last = swept.plain[..., -1]  # it was minimised last, so its gradient vanishes where it is free
+    close((swept.plain @ (H.mT @ H))[..., -1][last > 0], (X @ H)[..., -1][last > 0])
+    assert np.isfinite(swept.sums).all()
 
 
 def test_every_operation_is_checked_or_is_plumbing():
@@ -137,7 +170,7 @@ def test_cubic_root_is_within_a_few_units_in_the_last_place(device, dtype):
 def test_narrower_vectors_agree_too():
     script = (
         "from gpunmf._backends import checks, select; from gpunmf._backends.cpu import simd;"
-        "names = 'dense_product', 'sweep';"
+        "names = 'dense_product', 'sweep_through';"
         "worst = max(checks.mismatch(select('cpu'), n, 'float32', 71, 67) for n in names);"
         "print(simd.VECTOR_BYTES, worst < 2e-4)"
     )

@@ -55,6 +55,10 @@ class Example:
             E,
         )
 
+    def through(self) -> Any:
+        swept, back = self.ops.sweep_through(self.X, self.H, self.W, self.gram, 0.01, self.how)
+        return [*swept, back]
+
     def step(self) -> Any:
         change = 3 * (self.previous - self.W)
         slope = -self.ops.xp.sum(self.gram_W, axis=(1, 2)) / self.k
@@ -80,6 +84,7 @@ OPERATIONS: dict[str, Callable[[Any, Example], Any]] = {
             e.W, e.gram, e.cross, 0.0, Sweeps(e.how.count, upper=0.2, anchor=e.gram[:, 0, 0])
         ),
     ],
+    "sweep_through": lambda ops, e: e.through(),
     "masked_sweep": lambda ops, e: ops.masked_sweep(e.W, e.H, e.cross, e.mask, 0.01, 0.1, e.how),
     "lipschitz": lambda ops, e: [ops.lipschitz(e.gram)],
     "nesterov": lambda ops, e: ops.nesterov(

@@ -150,6 +150,11 @@ class Backend(Protocol):
         A coordinate whose pivot G_jj is 0 keeps its value.
         """
 
+    def sweep_through(
+        self, X: Array, other: Array, F: Array, gram: Array, l1: float, how: Sweeps
+    ) -> tuple[Swept, Array]:
+        """`sweep` with X @ other as the cross product, and then Xᵀ @ ahead, for a dense X."""
+
     def masked_sweep(
         self, F: Array, other: Array, cross: Array, mask: Mask, l1: float, l2: float, how: Sweeps
     ) -> Swept:

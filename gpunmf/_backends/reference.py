@@ -165,6 +165,12 @@ class Reference(reference_symmetric.SymmetricOps):
             cross = cross + xp.astype(how.anchor, F.dtype)[:, None, None] * F
         return self._coordinate_descent(F, G, cross - l1, alive, F, how)
 
+    def sweep_through(
+        self, X: Array, other: Array, F: Array, gram: Array, l1: float, how: Sweeps
+    ) -> tuple[Swept, Array]:
+        swept = self.sweep(F, gram, self.dense_product(X, other), l1, how)
+        return swept, self.dense_product(X.T, swept.ahead)
+
     def masked_sweep(
         self, F: Array, other: Array, cross: Array, mask: Mask, l1: float, l2: float, how: Sweeps
     ) -> Swept:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.protocol import Array, Backend, HostArray, Mask
+from gpunmf._backends.protocol import Array, Backend, HostArray, Mask, Sweeps, Swept
 from gpunmf._operands.ranks import Ranks
 
 Scanned = tuple[Sequence[Array], Sequence[Array]]
@@ -126,6 +126,13 @@ class Resident(Operand):
     def times_sample(self, columns: HostArray, B: Array) -> Array:
         """X[:, columns] @ B."""
         raise NotImplementedError
+
+    def sweep_through(
+        self, H: Array, W: Array, gram: Array, l1: float, how: Sweeps
+    ) -> tuple[Swept, Array]:
+        """See `Backend.sweep_through`."""
+        swept = self.ops.sweep(W, gram, self.times(H), l1, how)
+        return swept, self.T.times(swept.ahead)
 
     def widened(self) -> "Resident":
         """A float64 copy."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpunmf._backends.memory import is_sparse
-from gpunmf._backends.protocol import Array, Backend, Csr, HostArray
+from gpunmf._backends.protocol import Array, Backend, Csr, HostArray, Sweeps, Swept
 from gpunmf._operands.base import Resident, Summary, digest_of
 
 
@@ -33,6 +33,11 @@ class Dense(Resident):
 
     def times_sample(self, columns: HostArray, B: Array) -> Array:
         return self.ops.sampled_product(self.array, columns, B)
+
+    def sweep_through(
+        self, H: Array, W: Array, gram: Array, l1: float, how: Sweeps
+    ) -> tuple[Swept, Array]:
+        return self.ops.sweep_through(self.array, H, W, gram, l1, how)
 
     def row_block(self, start: int, stop: int) -> "Dense":
         return Dense(self.ops, self.array[start:stop, :])

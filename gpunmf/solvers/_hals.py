@@ -163,10 +163,14 @@ class HALS(Solver):
 
         def visit(block: Resident, W: Array, previous: Array) -> Scanned:
             how = how_W if how_W.previous is None else how_W._replace(previous=previous)
-            w = self._descend(
-                p, (iteration, 0), W, H, s["gram_H"], block.times(H), block.mask, p.penalty_W, how
-            )
-            return [w.ahead, w.plain], [block.T.times(w.ahead), w.gram, w.sums[:, 1:]]
+            gram, penalty = s["gram_H"], p.penalty_W
+            if block.mask is None and not p.shuffle:
+                w, back = block.sweep_through(H, W, shifted(ops, gram, penalty.l2), penalty.l1, how)
+            else:
+                cross = block.times(H)
+                w = self._descend(p, (iteration, 0), W, H, gram, cross, block.mask, penalty, how)
+                back = block.T.times(w.ahead)
+            return [w.ahead, w.plain], [back, w.gram, w.sums[:, 1:]]
 
         (W, W_plain), (cross, gram_W, changes) = p.X.scan(visit, s["W"], s["W_plain"])
         h = self._descend(

@@ -7,7 +7,9 @@ import numpy as np
 
 from gpunmf._backends import memory
 from gpunmf._backends.cpu import (
+    dense,
     divergences,
+    fused,
     gradient,
     masked,
     products,
@@ -27,7 +29,6 @@ from gpunmf._backends.cpu.layout import (
     strided,
     tally,
 )
-from gpunmf._backends.cpu.microkernel import ROWS
 from gpunmf._backends.protocol import Array, Csr, HostArray, Mask, RowRule, Sweeps, Swept
 from gpunmf._backends.reference import Reference
 
@@ -101,25 +102,31 @@ class Cpu(Reference):
     def dense_product(self, X: Array, F: Array) -> Array:
         if self.shop.is_tiny(X.shape[0] * F.size):
             return X @ F
-        return self.sampled_product(X, _ALL, F)
+        return self.sampled_product(
+            X, _ALL if X.itemsize in X.strides else np.arange(X.shape[1]), F
+        )
 
     def sampled_product(self, X: Array, columns: HostArray, F: Array) -> Array:
         (restarts, m, k), n = F.shape, len(X)
-        if X.size == 0:
+        if X.size == 0 or m == 0:
             return np.zeros((restarts, n, k), F.dtype)
-        (first, down, across), packed = strided(X), self._packed(F)
-        width, transposed = packed.shape[1], abs(down) < abs(across)
-        block = (max(96, 65536 // width), 32) if transposed else (96, max(256, 65536 // width))
-        size = (block[0] + ROWS) * width + (block[0] * block[1] if len(columns) else 0)
+        (first, down, across), F = strided(X), plain(F)
+        width = padded(2 * restarts * k, F)
+        flipped = across != 1 and (down == 1 or abs(down) < abs(across))
+        reach = 2 * max(128, 65536 // width)
+        block = (min(n, reach), min(m, 48)) if flipped else (min(n, 96), min(m, reach))
+        size = dense.product_scratch(block, width, len(columns) > 0)
         # A tall X, transposed, is split along its long side and the small results are added.
-        by_depth = transposed and m > 4 * n
-        bounds = self.shop.even(m if by_depth else n, n * m * max(width, _STREAMED))
+        by_depth = flipped and m > n
+        bounds = self.shop.even(m if by_depth else n, n * m * max(width // 2, _STREAMED))
         out = aligned((len(bounds) - 1 if by_depth else 1, restarts, n, k), F.dtype)
 
         def task(part: int, low: int, high: int) -> None:
             box, target = ((0, n, low, high), part) if by_depth else ((low, high, 0, m), 0)
             scratch = self.shop.scratch(part, size, F.dtype)
-            products.dense(box, first, (down, across), columns, block, packed, out[target], scratch)
+            dense.product(
+                box, (first, down, across, flipped), columns, block, F, out[target], scratch
+            )
 
         self.shop.run(bounds, task)
         return combined(out)
@@ -161,8 +168,16 @@ class Cpu(Reference):
         return combined(out)
 
     def _swept(
-        self, kernel: Any, args: Any, F: Array, how: Sweeps, bounds: list[int], size: int
+        self,
+        kernel: Any,
+        args: Any,
+        F: Array,
+        how: Sweeps,
+        bounds: list[int],
+        size: int,
+        *more: HostArray,
     ) -> Swept:
+        """`more` are further results, with one entry for each thread."""
         (restarts, _, k), new = F.shape, aligned(F.shape, F.dtype)
         controls: tuple[Any, ...]
         if how.previous is None:
@@ -175,7 +190,8 @@ class Cpu(Reference):
 
         def task(part: int, low: int, high: int) -> None:
             out = (new, ahead, grams[part], sums[part])
-            kernel(low, high, *args, controls, out, self.shop.scratch(part, size, F.dtype))
+            scratch = self.shop.scratch(part, size, F.dtype)
+            kernel(low, high, *args, controls, out, *[array[part] for array in more], scratch)
 
         self.shop.run(bounds, task)
         return Swept(new, ahead, combined(grams), combined(sums))
@@ -187,6 +203,25 @@ class Cpu(Reference):
         problem = (plain(F), plain(gram), plain(cross), anchor)
         args = (problem, (float(l1), float(how.upper), _TINY[F.itemsize]))
         return self._swept(sweeps.sweep, args, F, how, bounds, sweeps.sweep_scratch(k, register(F)))
+
+    def sweep_through(
+        self, X: Array, other: Array, F: Array, gram: Array, l1: float, how: Sweeps
+    ) -> tuple[Swept, Array]:
+        (restarts, n, k), m = F.shape, X.shape[1]
+        work = restarts * k * (2 * m + (k + 16) * (how.most + 1)) + _STREAMED * m
+        bounds = self.shop.even(n, n * work)
+        parts = len(bounds) - 1
+        # Each thread keeps sums for every column, which a wide X would not repay.
+        wide = m * X.itemsize > fused.LONGEST_ROW_BYTES or parts * m > 4 * n
+        if wide or X.strides[1] != X.itemsize:
+            return super().sweep_through(X, other, F, gram, l1, how)
+        back = aligned((parts, restarts, m, k), F.dtype)
+        problem = (plain(F), plain(gram), plain(other))
+        args = (problem, strided(X)[:2], (float(l1), float(how.upper), _TINY[F.itemsize]))
+        size = sweeps.sweep_scratch(k, register(F))
+        size += fused.through_scratch(restarts, k, m, padded(2 * restarts * k, F))
+        swept = self._swept(fused.sweep_through, args, F, how, bounds, size, back)
+        return swept, combined(back)
 
     def masked_sweep(
         self, F: Array, other: Array, cross: Array, mask: Mask, l1: float, l2: float, how: Sweeps

@@ -2,7 +2,7 @@
 
 from typing import Any, TypeAlias
 
-from gpunmf._backends.cpu.microkernel import ROWS, WIDEST, multiply_block
+from gpunmf._backends.cpu.microkernel import HEIGHTS, WIDEST, multiply_block
 from gpunmf._backends.cpu.simd import (
     helper,
     lanes,
@@ -67,10 +67,9 @@ def multiply(
     width: int,
 ) -> None:
     """C += A B. A has any strides and is read in place; `width` is a whole number of vectors."""
-    j = 0
-    while j < width:
-        registers = min(WIDEST, (width - j) // lanes(A))
-        for top in range(0, rows, ROWS):
+    for j in range(0, width, WIDEST[0] * lanes(A)):
+        registers = min(WIDEST[0], (width - j) // lanes(A))
+        for top in range(0, rows, HEIGHTS[registers - 1]):
             a, b, c = pointer(A, top * down), pointer(B, j), pointer(C, top * width + j)
-            multiply_block(a, down, across, rows - top, depth, b, lead, c, width, registers)
-        j += registers * lanes(A)
+            operands = (a, down, across, rows - top, depth, b, lead, c, width, 0, 0, registers)
+            multiply_block(1, operands)

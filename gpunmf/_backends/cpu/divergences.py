@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from gpunmf._backends.cpu.blocks import Pointer, clear, copy, multiply, round_up, transpose
-from gpunmf._backends.cpu.microkernel import ROWS
 from gpunmf._backends.cpu.simd import (
     fma,
     helper,
@@ -104,7 +103,7 @@ def sparse_kl(
 
 
 def dense_scratch(width: int) -> int:
-    return (BLOCK_ROWS + ROWS) * (2 * BLOCK_COLUMNS + width)
+    return BLOCK_ROWS * (2 * BLOCK_COLUMNS + width)
 
 
 @kernel
@@ -122,12 +121,12 @@ def dense_kl(
     (X, down, across), (other, flipped), (up, loss) = matrix, others, out
     (restarts, n, k), (_, m, width), lead = F.shape, other.shape, flipped.shape[2]
     P, one = pointer(scratch, 0), np.intp(1)
-    values = pointer(P, (BLOCK_ROWS + ROWS) * BLOCK_COLUMNS)
-    C = pointer(values, (BLOCK_ROWS + ROWS) * BLOCK_COLUMNS)
+    values = pointer(P, BLOCK_ROWS * BLOCK_COLUMNS)
+    C = pointer(values, BLOCK_ROWS * BLOCK_COLUMNS)
     for top in range(low, high, BLOCK_ROWS):
         rows = min(BLOCK_ROWS, high - top)
         for r in range(restarts):
-            clear(C, (rows + ROWS) * width)
+            clear(C, rows * width)
             for left in range(0, m, BLOCK_COLUMNS):
                 count = min(BLOCK_COLUMNS, m - left)
                 span = round_up(count, lanes(F))
@@ -135,7 +134,7 @@ def dense_kl(
                 if across != 1:
                     transpose(x, across, values, span, count, rows)
                     x, step = values, span
-                clear(P, round_up(rows, ROWS) * span)
+                clear(P, rows * span)
                 B = pointer(flipped, r * k * lead + left)
                 multiply(pointer(F, (r * n + top) * k), k, one, rows, k, B, lead, P, span)
                 for i in range(rows):

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from gpunmf._backends.cpu.blocks import Pointer, clear, multiply, transpose
-from gpunmf._backends.cpu.microkernel import ROWS
 from gpunmf._backends.cpu.simd import (
     fma,
     helper,
@@ -25,7 +24,7 @@ from gpunmf._backends.protocol import NESTEROV_QUICK_STEPS, HostArray
 
 
 def nesterov_scratch(k: int, register: int) -> int:
-    return (4 * k + ROWS) * TILE * register
+    return 4 * k * TILE * register
 
 
 @helper
@@ -33,7 +32,7 @@ def _move(G: Pointer, f: Pointer, c: Pointer, l1: float, rate: float, k: int, mo
     """Store rate × gradient; return the squared norm of its projection."""
     z = zeros(f, TILE)
     n, norm = lanes(z), z
-    clear(move, (k + ROWS) * n)
+    clear(move, k * n)
     multiply(G, k, np.intp(1), k, k, f, n, move, n)
     for j in range(0, k * n, n):
         g = splat(z, rate) * (load(z, move, j) - (load(z, c, j) - splat(z, l1)))

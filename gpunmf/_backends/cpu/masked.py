@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from gpunmf._backends.cpu.blocks import Pointer, clear, copy, multiply, round_up, transpose
-from gpunmf._backends.cpu.microkernel import ROWS
 from gpunmf._backends.cpu.products import GRAM_ROWS
 from gpunmf._backends.cpu.simd import (
     fma,
@@ -26,14 +25,14 @@ from gpunmf._backends.protocol import DEAD_PIVOT, HostArray
 
 
 def masked_scratch(k: int, width: int, register: int) -> int:
-    return (GRAM_ROWS + ROWS) * width + register * k * (width + k + 4)
+    return GRAM_ROWS * width + register * k * (width + k + 4)
 
 
 @helper
 def _row_gram(pattern: Any, i: int, other: Pointer, k: int, G: Pointer, gathered: Pointer) -> None:
     """G = Σ h hᵀ over the rows of `other` that row i lists."""
     indices, indptr, width = pattern[1], pattern[2], round_up(k, lanes(G))
-    clear(G, (k + ROWS) * width)
+    clear(G, k * width)
     for first in range(indptr[i], indptr[i + 1], GRAM_ROWS):
         count = min(GRAM_ROWS, indptr[i + 1] - first)
         for p in range(count):

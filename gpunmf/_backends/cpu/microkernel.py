@@ -1,8 +1,9 @@
 """The innermost block of every dense product, generated as LLVM IR.
 
 A factor has few columns, so BLAS spends as long repacking X as multiplying by it. This block
-reads X in place: it broadcasts one entry of each of `ROWS` rows against a row of the factor,
-and keeps all the sums in registers.
+reads X in place: it broadcasts one entry of each of a few rows against a row of the factor,
+and keeps all the sums in registers. An entry may also be a pair of adjacent numbers, which then
+alternate along the vector.
 """
 
 from typing import Any
@@ -16,16 +17,16 @@ from gpunmf._backends.cpu.simd import (
     REGISTERS,
     VECTOR_BYTES,
     ir_address,
-    ir_broadcast,
     ir_fma,
     ir_prefetch,
+    ir_shuffle,
     require_alike,
 )
 
-ROWS = 8
-"""Rows of the block. All are written, so a result needs room for this many spare rows."""
-WIDEST = 2 if REGISTERS == 32 else 1
-"""Vectors across the block."""
+WIDEST = (2, 4 if REGISTERS == 32 else 2)
+"""Vectors across the block, for single entries and for pairs. Each width lengthens compiling."""
+HEIGHTS = tuple(min(8, (REGISTERS - 1) // across - 1) for across in range(1, max(WIDEST) + 1))
+"""Rows for each width: what the registers hold, beside a row of B and an entry of A."""
 _I64 = ir.IntType(64)
 
 
@@ -35,64 +36,57 @@ def _opaque(builder: Any, value: Any) -> Any:
     return builder.asm(kind, "", "=r,0", [value], side_effect=False)
 
 
-def _emit_block(builder: Any, args: Any, vector: Any, registers: int) -> None:
-    A, down, across, rows, depth, B, lead, C, width, _ = args
-    count, last = vector.count, builder.sub(rows, _I64(1))
+def _emit_block(builder: Any, args: Any, vector: Any, registers: int, group: int) -> None:
+    A, down, across, rows, depth, B, lead, C, width, ahead, pace, _ = args
+    count, height = vector.count, HEIGHTS[registers - 1]
+    inside = [builder.icmp_signed("<", _I64(i), rows) for i in range(height)]
     offsets = [
-        builder.mul(builder.select(builder.icmp_signed("<", _I64(i), rows), _I64(i), last), down)
-        for i in range(ROWS)
+        builder.mul(builder.select(inside[i], _I64(i), _I64(0)), down) for i in range(height)
     ]
-    # Prefetch the next block of rows, or, for a transposed A, the next block of lines.
-    by_rows = builder.icmp_signed("==", across, _I64(1))
-    ahead = builder.select(by_rows, builder.mul(down, _I64(ROWS)), builder.mul(across, depth))
-    pace = builder.select(by_rows, _I64(ROWS), across)
-    sums = [cgutils.alloca_once(builder, vector) for _ in range(ROWS * registers)]
-    for slot in sums:
-        builder.store(vector(None), slot)
+    coming = builder.gep(builder.bitcast(A, ir.IntType(8).as_pointer()), [ahead])
+    sums = [[cgutils.alloca_once(builder, vector) for _ in range(registers)] for _ in offsets]
+    for slots in sums:
+        for slot in slots:
+            builder.store(vector(None), slot)
     with cgutils.for_range(builder, depth) as loop:
         x = _opaque(builder, builder.gep(A, [builder.mul(loop.index, across)]))
         row = builder.gep(B, [builder.mul(loop.index, lead)])
         places = [ir_address(builder, row, _I64(v * count), vector) for v in range(registers)]
-        b = [builder.load(place, align=1) for place in places]
-        ir_prefetch(builder, A, builder.add(ahead, builder.mul(loop.index, pace)))
-        for i, offset in enumerate(offsets):
-            a = ir_broadcast(builder, builder.load(builder.gep(x, [offset])), count)
-            for v, slot in enumerate(sums[i * registers : (i + 1) * registers]):
-                builder.store(ir_fma(builder, a, b[v], builder.load(slot)), slot)
-    for index, slot in enumerate(sums):
-        i, v = divmod(index, registers)
-        place = ir_address(
-            builder, C, builder.add(builder.mul(width, _I64(i)), _I64(v * count)), vector
-        )
-        builder.store(
-            builder.fadd(builder.load(place, align=1), builder.load(slot)), place, align=1
-        )
+        factor = [builder.load(place, align=1) for place in places]
+        if group == 2:
+            ir_prefetch(builder, coming, builder.mul(loop.index, pace))
+        for offset, slots in zip(offsets, sums, strict=True):
+            place = ir_address(builder, x, offset, ir.VectorType(vector.element, group))
+            entry = builder.load(place, align=1)
+            a = ir_shuffle(builder, entry, entry, [lane % group for lane in range(count)])
+            for b, slot in zip(factor, slots, strict=True):
+                builder.store(ir_fma(builder, a, b, builder.load(slot)), slot)
+    for i, slots in enumerate(sums):
+        with builder.if_then(inside[i], likely=True):
+            row = builder.gep(C, [builder.mul(width, _I64(i))])
+            for v, slot in enumerate(slots):
+                place = ir_address(builder, row, _I64(v * count), vector)
+                added = builder.fadd(builder.load(place, align=1), builder.load(slot))
+                builder.store(added, place, align=1)
 
 
-@intrinsic
-def multiply_block(
-    _: Any,
-    A: Any,
-    down: Any,
-    across: Any,
-    rows: Any,
-    depth: Any,
-    B: Any,
-    lead: Any,
-    C: Any,
-    width: Any,
-    registers: Any,
-) -> Any:
-    """C += A B for the first `ROWS` of A's `rows` rows and `registers` vectors of B."""
+@intrinsic(prefer_literal=True)
+def multiply_block(_: Any, group: Any, operands: Any) -> Any:
+    """C += A B for the first few of A's rows, whose entries are `group` (a constant) numbers.
+
+    `operands` are `blocks.multiply`'s, then `ahead`, `pace` and the vectors across. With pairs,
+    step i prefetches `ahead` + i `pace` bytes past A.
+    """
+    if not isinstance(group, types.IntegerLiteral):
+        return None
+    A, B, C, size = operands[0], operands[5], operands[7], types.intp
 
     def emit(context: Any, builder: Any, __: Any, args: Any) -> None:
-        vector = ir.VectorType(
-            context.get_value_type(A.dtype), VECTOR_BYTES * 8 // A.dtype.bitwidth
-        )
-        for count in range(1, WIDEST + 1):
-            with builder.if_then(builder.icmp_signed("==", args[-1], _I64(count))):
-                _emit_block(builder, args, vector, count)
+        element, values = context.get_value_type(A.dtype), cgutils.unpack_tuple(builder, args[1])
+        vector = ir.VectorType(element, VECTOR_BYTES * 8 // A.dtype.bitwidth)
+        for count in range(1, WIDEST[group.literal_value - 1] + 1):
+            with builder.if_then(builder.icmp_signed("==", values[-1], _I64(count))):
+                _emit_block(builder, values, vector, count, group.literal_value)
 
     require_alike(A, B, C)
-    size = types.intp
-    return types.void(A, size, size, size, size, B, size, C, size, size), emit
+    return types.void(group, types.Tuple([A, *[size] * 4, B, size, C, *[size] * 4])), emit

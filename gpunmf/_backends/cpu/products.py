@@ -1,5 +1,6 @@
-"""Kernels for products and sums. Each works on the rows from `low` to `high`.
+"""Kernels for sparse products, Gram matrices and sums.
 
+Each works on the rows from `low` to `high`.
 A packed factor has shape (rows, width): all restarts side by side, padded to whole vectors.
 """
 
@@ -8,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from gpunmf._backends.cpu.blocks import Pointer, clear, copy, multiply, pad_rows, round_up
-from gpunmf._backends.cpu.microkernel import ROWS
 from gpunmf._backends.cpu.simd import (
     fma,
     helper,
@@ -44,52 +44,6 @@ def _unpack(source: Pointer, width: int, top: int, rows: int, out: HostArray) ->
     for r in range(restarts):
         for i in range(rows):
             copy(pointer(source, i * width + r * k), pointer(out, (r * n + top + i) * k), k)
-
-
-@helper
-def _gather(
-    X: Pointer, down: int, across: int, rows: int, chosen: Pointer, depth: int, out: Pointer
-) -> Any:
-    """Copy a block's chosen columns, in the order that X has; returns the copy's strides."""
-    if down == 1:
-        for d in range(depth):
-            copy(pointer(X, chosen[d] * across), pointer(out, d * rows), rows)
-        return np.intp(1), rows
-    for i in range(rows):
-        row, target = pointer(X, i * down), pointer(out, i * depth)
-        for d in range(depth):
-            target[d] = row[chosen[d] * across]
-    return depth, np.intp(1)
-
-
-@kernel
-def dense(
-    box: tuple[int, int, int, int],
-    X: HostArray,
-    strides: tuple[int, int],
-    chosen: HostArray,
-    block: tuple[int, int],
-    packed: HostArray,
-    out: HostArray,
-    scratch: HostArray,
-) -> None:
-    """The product of a box of rows and columns; `X` only gives the matrix's first address.
-
-    Unless `chosen` is empty, the matrix is made of those columns alone.
-    """
-    (low, high, left, right), width = box, packed.shape[1]
-    C, gathered = pointer(scratch, 0), pointer(scratch, (block[0] + ROWS) * width)
-    for top in range(low, high, block[0]):
-        rows = min(block[0], high - top)
-        clear(C, (rows + ROWS) * width)
-        for d in range(left, right, block[1]):
-            (down, across), depth = strides, min(block[1], right - d)
-            A, B = pointer(X, top * down), pointer(packed, d * width)
-            if chosen.size:
-                down, across = _gather(A, down, across, rows, pointer(chosen, d), depth, gathered)
-            A = gathered if chosen.size else pointer(A, d * across)
-            multiply(A, down, across, rows, depth, B, width, C, width)
-        _unpack(C, width, top, rows, out)
 
 
 @helper
@@ -144,7 +98,7 @@ def sparse(
 
 
 def gram_scratch(k: int, width: int) -> int:
-    return (GRAM_ROWS + k + ROWS) * width
+    return (GRAM_ROWS + k) * width
 
 
 @helper
@@ -153,7 +107,7 @@ def add_gram(A: Pointer, B: Pointer, rows: int, k: int, out: Pointer, scratch: P
     width = round_up(k, lanes(A))
     C = pointer(scratch, GRAM_ROWS * width)
     for first in range(0, rows, 4 * GRAM_ROWS):
-        clear(C, (k + ROWS) * width)
+        clear(C, k * width)
         for top in range(first, min(rows, first + 4 * GRAM_ROWS), GRAM_ROWS):
             count = min(GRAM_ROWS, rows - top)
             pad_rows(pointer(B, top * k), count, k, scratch, width)

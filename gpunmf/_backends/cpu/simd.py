@@ -71,6 +71,11 @@ def ir_broadcast(builder: Any, scalar: Any, count: int) -> Any:
     return builder.shuffle_vector(first, empty, _indices([0] * count))
 
 
+def ir_shuffle(builder: Any, a: Any, b: Any, chosen: Any) -> Any:
+    """The chosen lanes of a followed by b."""
+    return builder.shuffle_vector(a, b, _indices(chosen))
+
+
 def ir_suffix(vector: Any) -> str:
     return f"v{vector.count}{'f32' if isinstance(vector.element, ir.FloatType) else 'f64'}"
 
@@ -222,6 +227,29 @@ def total(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def weave(_: Any, a: Any, b: Any) -> Any:
+    """A vector twice as long: a[0], b[0], a[1], b[1] and so on."""
+    chosen = [lane // 2 + a.count * (lane % 2) for lane in range(2 * a.count)]
+
+    def emit(__: Any, builder: Any, ___: Any, args: Any) -> Any:
+        return ir_shuffle(builder, args[0], args[1], chosen)
+
+    return Vector(a.dtype, 2 * a.count)(a, a), emit
+
+
+@intrinsic
+def unweave(_: Any, vector: Any) -> Any:
+    """The even lanes and the odd lanes."""
+    halves = types.UniTuple(Vector(vector.dtype, vector.count // 2), 2)
+
+    def emit(context: Any, builder: Any, __: Any, args: Any) -> Any:
+        parts = [ir_shuffle(builder, args[0], args[0], range(i, vector.count, 2)) for i in (0, 1)]
+        return context.make_tuple(builder, halves, parts)
+
+    return halves(vector), emit
+
+
+@intrinsic
 def log(_: Any, vector: Any) -> Any:
     """The logarithm of positive normal numbers: x = 2^e m, and log m = 2 atanh((m−1)/(m+1))."""
     single = vector.dtype.bitwidth == 32
@@ -280,7 +308,7 @@ def transpose_square(
         ]
         for _ in range(count.bit_length() - 1):
             pairs = zip(v[: count // 2], v[count // 2 :], strict=True)
-            v = [builder.shuffle_vector(a, b, _indices(w)) for a, b in pairs for w in weaves]
+            v = [ir_shuffle(builder, a, b, w) for a, b in pairs for w in weaves]
         mask = _first_lanes(builder, args[4], count)
         for j in reversed(range(count)):  # so that the true last line is written last
             _masked_store(builder, args[2], line(j, args[5], args[3]), v[j], mask)

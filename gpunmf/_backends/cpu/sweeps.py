@@ -35,11 +35,17 @@ def sweep_scratch(k: int, register: int) -> int:
 
 
 @helper
-def _tabulate(G: Pointer, k: int, tiny: float, A: Pointer, table: Pointer) -> None:
+def table_size(k: int) -> int:
+    k4 = round_up(k, 4)
+    return k4 * k4 + k4 // 4 * _TABLE
+
+
+@helper
+def tabulate(G: Pointer, k: int, tiny: float, A: Pointer) -> None:
     """Lay out −G_jl / G_jj in the order in which `_sweep_tile` reads it."""
     k4 = round_up(k, 4)
-    clear(A, k4 * k4)
-    clear(table, k4 // 4 * _TABLE)
+    table = pointer(A, k4 * k4)
+    clear(A, table_size(k))
     for j in range(k):
         first, i = j - j % 4, j % 4
         a, t = pointer(A, first * k4 + i), pointer(table, first // 4 * _TABLE)
@@ -83,14 +89,12 @@ def _settle(
 
 
 @helper
-def _sweep_tile(
-    f: Pointer, c: Pointer, k: int, A: Pointer, table: Pointer, l1: float, upper: float
-) -> Any:
+def _sweep_tile(f: Pointer, c: Pointer, k: int, A: Pointer, l1: float, upper: float) -> Any:
     """One sweep; returns its change and the objective after it."""
     z, k4 = zeros(f, TILE), round_up(k, 4)
     limits, sums, n = (z, splat(z, l1), splat(z, upper)), (z, z), lanes(z)
     for j in range(0, k, 4):
-        a, t = pointer(A, j * k4), pointer(table, j // 4 * _TABLE)
+        a, t = pointer(A, j * k4), pointer(A, k4 * k4 + j // 4 * _TABLE)
         u0, u1, u2, u3 = _four_sums(z, a, f, j, k)
         v0, v1, v2, v3 = _four_sums(z, a, f, np.intp(0), j)
         g, d = pointer(f, j * n), pointer(c, j * n)
@@ -137,6 +141,42 @@ def finish_rows(r: int, top: int, rows: int, how: Any, out: Any, scratch: Pointe
     add_gram(pointer(ahead, at), pointer(ahead, at), rows, k, pointer(gram, r * k * k), scratch)
 
 
+@helper
+def sweep_rows(
+    F: HostArray,
+    r: int,
+    first: int,
+    count: int,
+    given: Any,
+    limits: tuple[float, float, float],
+    how: Any,
+    out: Any,
+    scratch: Pointer,
+) -> None:
+    """Some rows of restart r, `given` their cross product, the tabulated G and the anchor."""
+    (cross, A, anchor), (l1, upper, _), plain, sums = given, limits, out[0], out[3]
+    (_, n, k), tile = F.shape, TILE * lanes(F)
+    size = round_up(k, 4) * tile
+    f, c = scratch, pointer(scratch, size)
+    for top in range(0, count, tile):
+        rows, at = min(tile, count - top), (r * n + first + top) * k
+        if top == 0 or rows < tile:
+            clear(f, 2 * size)
+        transpose(pointer(F, at), k, f, tile, rows, k)
+        transpose(pointer(cross, top * k), k, c, tile, rows, k)
+        if anchor:
+            _add_multiple(f, anchor, c, k * tile)
+        objective = 0.0
+        for s in range(how[0][r]):
+            change, objective = _sweep_tile(f, c, k, A, l1, upper)
+            sums[r, 1 + s] += change
+            if change == 0:
+                break
+        sums[r, 0] += objective
+        transpose(f, tile, pointer(plain, at), k, k, rows)
+    finish_rows(r, first, count, how, out, pointer(c, size))
+
+
 @kernel
 def sweep(
     low: int,
@@ -147,31 +187,11 @@ def sweep(
     out: Any,
     scratch: HostArray,
 ) -> None:
-    (F, gram, cross, anchor), (l1, upper, tiny), plain, sums = problem, limits, out[0], out[3]
-    restarts, n, k = F.shape
-    k4, tile = round_up(k, 4), TILE * lanes(F)
-    f, c, A = pointer(scratch, 0), pointer(scratch, k4 * tile), pointer(scratch, 2 * k4 * tile)
-    table = pointer(A, k4 * k4)
-    rest = pointer(A, round_up(k4 * k4 + k4 // 4 * _TABLE, lanes(F)))
+    F, gram, cross, anchor = problem
+    (restarts, n, k), A = F.shape, pointer(scratch, 0)
+    rest = pointer(A, round_up(table_size(k), lanes(F)))
     for r in range(restarts):
-        _tabulate(pointer(gram, r * k * k), k, tiny, A, table)
-        clear(f, 2 * k4 * tile)
-        for first in range(low, high, 4 * GRAM_ROWS):
-            last = min(high, first + 4 * GRAM_ROWS)
-            for top in range(first, last, tile):
-                rows, at = min(tile, last - top), (r * n + top) * k
-                if rows < tile:
-                    clear(f, 2 * k4 * tile)
-                transpose(pointer(F, at), k, f, tile, rows, k)
-                transpose(pointer(cross, at), k, c, tile, rows, k)
-                if anchor.size:
-                    _add_multiple(f, anchor[r], c, k * tile)
-                objective = 0.0
-                for s in range(how[0][r]):
-                    change, objective = _sweep_tile(f, c, k, A, table, l1, upper)
-                    sums[r, 1 + s] += change
-                    if change == 0:
-                        break
-                sums[r, 0] += objective
-                transpose(f, tile, pointer(plain, at), k, k, rows)
-            finish_rows(r, first, last - first, how, out, rest)
+        tabulate(pointer(gram, r * k * k), k, limits[2], A)
+        for top in range(low, high, 4 * GRAM_ROWS):
+            given = (pointer(cross, (r * n + top) * k), A, anchor[r] if anchor.size else 0.0)
+            sweep_rows(F, r, top, min(4 * GRAM_ROWS, high - top), given, limits, how, out, rest)
