@@ -15,6 +15,7 @@ from gpunmf._operands.base import Operand
 from gpunmf._operands.similarity import Similarity
 
 SVD_ROUNDS = 4
+EXACT_SIDE, EXACT_ENTRIES = 64, 1 << 14
 EIGEN_ROUNDS, EIGEN_DEGREE, EIGEN_TOL = 8, 10, 1e-2
 LANCZOS_STEPS = 10
 
@@ -32,24 +33,48 @@ def orthonormal(ops: Backend, F: Array, gram: HostArray, eps: float) -> Array:
     return rotated(ops, F, np.linalg.inv(np.linalg.cholesky(values).T) / lengths[:, None])
 
 
-def leading_singular(
-    X: Operand, k: int, rng: np.random.Generator
-) -> tuple[Array, HostArray, Array]:
-    """U, σ and V by randomised subspace iteration (Halko, Martinsson and Tropp 2011)."""
-    ops, eps = X.ops, float(np.finfo(X.dtype).eps)
+def _range_basis(X: Operand, k: int, rng: np.random.Generator) -> Array:
+    """Orthonormal columns that nearly span X's leading left singular vectors."""
+    ops, eps, n = X.ops, float(np.finfo(X.dtype).eps), X.shape[0]
+    if _is_small(X) and n <= EXACT_SIDE:
+        return ops.asarray(np.eye(X.local_rows, n, X.row_offset)[None], X.dtype)
     width = min(16 * math.ceil((k + 8) / 16), *X.shape)  # whole vectors cost no more
     V = ops.asarray(rng.random((1, X.shape[1], width), np.float32) - 0.5, X.dtype)
     for done in range(SVD_ROUNDS + 1):
         U = X.times(V)
         U = orthonormal(ops, U, X.read(X.reduce(ops.gram(U)))[0], eps)
-        V = X.transposed_times(U) / X.summary.most
-        gram = X.read(ops.gram(V))[0]
         if done < SVD_ROUNDS:
-            V = orthonormal(ops, V, gram, eps)
-    squares, vectors = (part[..., ::-1][..., :k] for part in np.linalg.eigh(gram))
+            V = X.transposed_times(U) / X.summary.most
+            V = orthonormal(ops, V, X.read(ops.gram(V))[0], eps)
+    return U
+
+
+def _is_small(X: Operand) -> bool:
+    return X.shape[0] * X.shape[1] <= EXACT_ENTRIES
+
+
+def leading_singular(
+    X: Operand, k: int, rng: np.random.Generator
+) -> tuple[Array, HostArray, Array]:
+    """U, σ and V by randomised subspace iteration (Halko, Martinsson and Tropp 2011).
+
+    A small matrix takes the whole of its shorter side as the subspace, which is exact.
+    """
+    ops, eps, (n, m) = X.ops, float(np.finfo(X.dtype).eps), X.shape
+    if by_columns := _is_small(X) and m <= min(n, EXACT_SIDE):
+        basis = ops.asarray(np.eye(m)[None], X.dtype)
+        image = X.times(basis) / X.summary.most
+        gram = X.reduce(ops.gram(image))
+    else:
+        basis = _range_basis(X, k, rng)
+        image = X.transposed_times(basis) / X.summary.most
+        gram = ops.gram(image)
+    squares, vectors = (part[..., ::-1][..., :k] for part in np.linalg.eigh(X.read(gram)[0]))
     sigma = np.sqrt(np.where(squares > max(eps, 1e-13) * squares[0], squares, 0.0))
     inverse = np.divide(1, sigma, out=np.zeros(k), where=sigma > 0)
-    return rotated(ops, U, vectors), sigma * X.summary.most, rotated(ops, V, vectors * inverse)
+    sides = rotated(ops, basis, vectors), rotated(ops, image, vectors * inverse)
+    U, V = sides[::-1] if by_columns else sides
+    return U, sigma * X.summary.most, V
 
 
 def _spectrum(

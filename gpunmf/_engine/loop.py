@@ -144,10 +144,9 @@ class Loop:
 
     def _iterate(self) -> bool:
         """Until the batch is empty or out of iterations; True if the callback stopped it."""
-        controls, earlier = (
-            self.controls,
-            self._factors() if self.iteration and self.running else {},
-        )
+        controls, watched = self.controls, self.calls_back or self.controls.bar is not None
+        earlier = self._factors() if self.iteration and self.running else {}
+        monotone = self.solver._monotone
         while self.running and self.iteration < controls.max_iter:
             self.iteration += 1
             self.state = self.solver._step(self.problem, self.state, self.iteration)
@@ -155,9 +154,11 @@ class Loop:
                 controls.bar.update(len(self.running))
             if "objective" not in self.state:
                 continue
-            report = self._record(earlier)
-            self._retire(self._converged(), "converged")
-            earlier = self._factors() if self.running and not self.solver._monotone else {}
+            converged = self._record(None if monotone else earlier)
+            report = self._report() if watched else {}
+            if any(converged):
+                self._retire(converged, "converged")
+            earlier = self._factors() if self.running and not monotone else {}
             last = not self.running or self.iteration == controls.max_iter
             if controls.checkpoint is not None and (last or controls.checkpoint.due()):
                 controls.checkpoint.write(self._progress())
@@ -169,7 +170,8 @@ class Loop:
                     return True
         return False
 
-    def _record(self, earlier: State) -> dict[str, Any]:
+    def _record(self, earlier: State | None) -> list[bool]:
+        """Returns which restarts converged. With `earlier` factors, each keeps its best iterate."""
         objective, seconds = self.state["objective"].tolist(), time.perf_counter() - self.began
         if not all(map(math.isfinite, objective)):
             raise everywhere(
@@ -178,24 +180,36 @@ class Loop:
                     "Try float64 data, a start nearer the data's scale, or smaller penalties."
                 )
             )
-        worse, noise, monotone = [], self.problem.noise, self.solver._monotone
-        for place, (run, value) in enumerate(zip(self.running, objective, strict=True)):
-            value = max(value, 0.0)
-            if run.objectives and not monotone:
-                if value <= max(run.objectives[-1], noise):
+        worse, converged = [], []
+        for place, run in enumerate(self.running):
+            value, past = max(objective[place], 0.0), run.objectives
+            if past and earlier is not None:
+                if value <= past[-1] or value <= self.problem.noise:
                     run.factors = None
                 elif run.factors is None:
                     worse.append(place)
-                value = min(value, run.objectives[-1])
+                value = min(value, past[-1])
             run.iterations.append(self.iteration)
-            run.objectives.append(value)
+            past.append(value)
             run.seconds.append(seconds)
-        self._hold(earlier, worse)
+            converged.append(self._stalled(past))
+        if worse and earlier is not None:
+            self._hold(earlier, worse)
+        return (self.state["done"] | converged).tolist() if "done" in self.state else converged
+
+    def _stalled(self, objectives: list[float]) -> bool:
+        tol, problem = self.controls.tol, self.problem
+        if tol == 0 or len(objectives) <= WINDOW:
+            return False
+        enough = tol * (problem.stake(objectives[-1]) + tol * problem.baseline)
+        return objectives[-1 - WINDOW] - objectives[-1] <= enough
+
+    def _report(self) -> dict[str, Any]:
         best = min(run.objectives[-1] for run in self.running)
         return {
             "iteration": self.iteration,
             "objective": best * self.controls.objective_unit,
-            "seconds": seconds,
+            "seconds": self.running[0].seconds[-1],
         }
 
     def _hold(self, factors: State, places: list[int]) -> None:
@@ -204,18 +218,6 @@ class Loop:
             taken = _take(self.ops, factors, np.array(places))
             for i, place in enumerate(places):
                 self.running[place].factors = {name: F[i : i + 1, ...] for name, F in taken.items()}
-
-    def _converged(self) -> list[bool]:
-        tol, problem = self.controls.tol, self.problem
-
-        def stalled(values: list[float]) -> bool:
-            if tol == 0 or len(values) <= WINDOW:
-                return False
-            enough = tol * (problem.stake(values[-1]) + tol * problem.baseline)
-            return values[-1 - WINDOW] - values[-1] <= enough
-
-        done = self.state.get("done", [False] * len(self.running))
-        return [own or stalled(run.objectives) for own, run in zip(done, self.running, strict=True)]
 
     def _retire(self, leaving: list[bool], outcome: str) -> None:
         if not any(leaving):

@@ -27,20 +27,23 @@ MOST_DRIFT, DRIFT_PERIOD = 4.0, 4
 """How far a component's scale may move between the factors, and how often that is checked."""
 
 
-def _adapt(s: State, objective: HostArray) -> tuple[list[bool], State]:
+def _adapt(s: State, objectives: list[float]) -> tuple[list[bool], State]:
     """Which restarts rose, and the new β. One that fails becomes a ceiling, which creeps to 1.
 
     Here and in `HALS._recount`, plain Python is quicker than NumPy on so few numbers.
     """
-    rose = (objective > s["objective"]).tolist()
-    pairs = [
-        (beta / CUT, beta) if failed else (min(ceiling, beta * GROWTH), min(1.0, ceiling * CREEP))
-        for failed, beta, ceiling in zip(
-            rose, s["beta"].tolist(), s["ceiling"].tolist(), strict=True
-        )
-    ]
-    beta, ceiling = map(np.array, zip(*pairs, strict=True))
-    return rose, {"beta": beta, "ceiling": ceiling, "objective": objective}
+    rose, beta, ceiling, before = [], s["beta"].tolist(), s["ceiling"].tolist(), s["objective"]
+    for r, objective in enumerate(objectives):
+        rose.append(objective > before.item(r))
+        if rose[r]:
+            beta[r], ceiling[r] = beta[r] / CUT, beta[r]
+        else:
+            beta[r], ceiling[r] = min(ceiling[r], beta[r] * GROWTH), min(1.0, ceiling[r] * CREEP)
+    return rose, {
+        "beta": np.array(beta),
+        "ceiling": np.array(ceiling),
+        "objective": np.array(objectives),
+    }
 
 
 def _balance(ops: Backend, gram_W: Array, gram_H: Array) -> Array:
@@ -49,10 +52,11 @@ def _balance(ops: Backend, gram_W: Array, gram_H: Array) -> Array:
     return w / ops.xp.where(h > 0, h, ops.xp.inf)
 
 
-def _rebalanced(ops: Backend, s: State, drift: HostArray) -> State:
+def _rebalanced(ops: Backend, s: State, drift: list[list[float]]) -> State:
     """Extrapolation can all but erase a column of W, and H's then grows to match, without bound."""
-    far = (drift > 0) & ((drift > MOST_DRIFT**4) | (drift < MOST_DRIFT**-4))
-    if not far.any():
+    limit = MOST_DRIFT**4
+    far = [[d > limit or 0 < d < 1 / limit for d in row] for row in drift]
+    if not any(map(any, far)):
         return s
     by = ops.asarray(2.0 ** np.round(np.log2(np.where(far, drift, 1.0)) / 4))[:, None, :]
     exact = ops.xp.astype(by, s["W"].dtype)
@@ -109,49 +113,60 @@ class HALS(Solver):
     def _monotone(self) -> bool:
         return not self.extrapolate
 
-    def _cap(self, p: Problem, rows: int, k: int) -> int:
-        """Sweeps are cheap, and so worth repeating, in proportion to a product's cost."""
-        (n, m), depth = p.X.shape, k + 8
-        product = min(n * m, SPARSE_COST * p.X.summary.nonzeros)
-        if p.X.mask is not None:
-            product += k * p.X.mask.pattern.shape[0] * depth + k * p.X.mask.pattern.data.shape[0]
-        affordable = 1 + SWEEP_SHARE * (2 * product + 4 * (n + m) * depth) / (rows * depth)
-        return int(min(self.max_sweeps, affordable if p.update_H else 8))
+    def _caps(self, p: Problem, k: int) -> tuple[int, int]:
+        """Sweeps over W and H are worth repeating in proportion to a product's cost."""
+        X, depth = p.X, k + 8
+        if not p.update_H:
+            return min(self.max_sweeps, 8), 0
+        n, m = X.shape
+        product = min(n * m, SPARSE_COST * X.summary.nonzeros)
+        if X.mask is not None:
+            product += k * n * depth + k * X.mask.pattern.data.shape[0]
+        budget = SWEEP_SHARE * (2 * product + 4 * (n + m) * depth) / depth
+        return min(self.max_sweeps, 1 + int(budget / n)), min(self.max_sweeps, 1 + int(budget / m))
 
-    def _recount(self, count: HostArray, changes: HostArray, cap: int) -> HostArray:
-        """The sweeps after which the change was small, or more than before if it never was."""
-        new, fraction = [], self.sweep_tol**2
-        for done, row in zip(count.tolist(), changes.tolist(), strict=True):
-            small = (sweep + 1 for sweep in range(done) if row[sweep] <= fraction * row[0])
-            new.append(min(cap, next(small, done + (done + 1) // 2)))
+    def _recount(self, count: HostArray, rows: list[list[float]], at: int, cap: int) -> HostArray:
+        """The sweeps after which the change was small, or more than before if it never was.
+
+        A restart's changes begin at column `at` of its row.
+        """
+        new = count.tolist()
+        for r, row in enumerate(rows):
+            done, small = new[r], self.sweep_tol**2 * row[at]
+            new[r] += (done + 1) // 2
+            for sweep in range(done):
+                if row[at + sweep] <= small:
+                    new[r] = sweep + 1
+                    break
+            new[r] = min(cap, new[r])
         return np.array(new)
 
-    def _how(self, s: State, side: str, iteration: int) -> Sweeps:
+    def _how(self, s: State, count: HostArray, previous: Array, iteration: int) -> Sweeps:
         if not self.extrapolate or iteration == 1:  # a start is no iterate to extrapolate from
-            return Sweeps(s[f"sweeps_{side}"])
-        return Sweeps(s[f"sweeps_{side}"], s["W_plain" if side == "W" else "H"], s["beta"])
+            return Sweeps(count)
+        return Sweeps(count, previous, s["beta"])
 
     def _descend(self, p: Problem, draw: tuple[int, int], *problem: Array) -> Swept:
         return descend(p.ops, *problem)
 
     def _start(self, problem: Problem, factors: State) -> State:
-        W, H, (n, m) = factors["W"], factors["H"], problem.X.shape
+        W, H = factors["W"], factors["H"]
+        cap_W, cap_H = self._caps(problem, W.shape[2])
         state = {**factors, "W_plain": W, "gram_H": problem.ops.gram(H)}
         state |= {
             "beta": each(W, FIRST_BETA),
             "ceiling": each(W, 1.0),
             "objective": each(W, np.inf),
         }
-        state["sweeps_W"] = each(W, self._cap(problem, n, W.shape[2]))
         if not problem.update_H:
-            return state | {"W_ahead": W, "cross": problem.X.times(H)}
+            return state | {"sweeps_W": each(W, cap_W), "W_ahead": W, "cross": problem.X.times(H)}
         if self.extrapolate and not problem.penalised:  # a penalty sets the scale itself
             balance = _balance(problem.ops, problem.X.reduce(problem.ops.gram(W)), state["gram_H"])
             state["balance"] = problem.ops.xp.where(balance > 0, balance, 1.0)
-        state["sweeps_W"] = np.minimum(state["sweeps_W"], 2)
         return state | {
             "H_ahead": H,
-            "sweeps_H": each(W, min(2, self._cap(problem, m, W.shape[2]))),
+            "sweeps_W": each(W, min(2, cap_W)),
+            "sweeps_H": each(W, min(2, cap_H)),
         }
 
     def _step(self, problem: Problem, state: State, iteration: int) -> State:
@@ -159,10 +174,9 @@ class HALS(Solver):
         if not problem.update_H:
             return self._step_W(problem, state, iteration)
         p, s, ops, H = problem, state, problem.ops, state["H_ahead"]
-        how_W, how_H = self._how(s, "W", iteration), self._how(s, "H", iteration)
 
         def visit(block: Resident, W: Array, previous: Array) -> Scanned:
-            how = how_W if how_W.previous is None else how_W._replace(previous=previous)
+            how = self._how(s, s["sweeps_W"], previous, iteration)
             gram, penalty = s["gram_H"], p.penalty_W
             if block.mask is None and not p.shuffle:
                 w, back = block.sweep_through(H, W, shifted(ops, gram, penalty.l2), penalty.l1, how)
@@ -170,39 +184,38 @@ class HALS(Solver):
                 cross = block.times(H)
                 w = self._descend(p, (iteration, 0), W, H, gram, cross, block.mask, penalty, how)
                 back = block.T.times(w.ahead)
-            return [w.ahead, w.plain], [back, w.gram, w.sums[:, 1:]]
+            return [w.ahead, w.plain], [back, w.gram, w.sums]
 
-        (W, W_plain), (cross, gram_W, changes) = p.X.scan(visit, s["W"], s["W_plain"])
-        h = self._descend(
-            p, (iteration, 1), H, W, gram_W, cross, p.X.column_mask, p.penalty_H, how_H
-        )
-        objective = h.sums[:, 0] + p.penalty_on_W(W)
-        parts = [objective[:, None], changes, h.sums[:, 1:]]
-        if checks_drift := "balance" in s and iteration % DRIFT_PERIOD == 0:
+        (W, W_plain), (cross, gram_W, sums_W) = p.X.scan(visit, s["W"], s["W_plain"])
+        how = self._how(s, s["sweeps_H"], s["H"], iteration)
+        h = self._descend(p, (iteration, 1), H, W, gram_W, cross, p.X.column_mask, p.penalty_H, how)
+        if p.penalised:
+            h.sums[:, 0] += p.penalty_on_W(W)
+        parts = [h.sums, sums_W]
+        if checks_drift := iteration % DRIFT_PERIOD == 0 and "balance" in s:
             parts.append(_balance(ops, gram_W, h.gram) / s["balance"])
-        table = p.X.read(ops.xp.concat(parts, axis=1))
-        rose, new = _adapt(s, p.baseline + table[:, 0])
+        rows, k = p.X.read(ops.xp.concat(parts, axis=1)).tolist(), W.shape[2]
+        (rose, new), (cap_W, cap_H) = (
+            _adapt(s, [p.baseline + row[0] for row in rows]),
+            self._caps(p, k),
+        )
+        new["sweeps_H"] = self._recount(s["sweeps_H"], rows, 1, cap_H)
+        new["sweeps_W"] = self._recount(s["sweeps_W"], rows, 1 + h.sums.shape[1], cap_W)
         new |= {"W": W, "W_plain": W_plain, "H": h.plain, "H_ahead": h.ahead, "gram_H": h.gram}
-        if how_H.previous is not None and any(rose):
+        if how.previous is not None and any(rose):
             new["H_ahead"] = ops.overwrite(h.ahead, h.plain, np.array(rose))
             new["gram_H"] = ops.gram(new["H_ahead"])
-        split, end = 1 + changes.shape[1], changes.shape[1] + h.sums.shape[1]
-        for side, rows, seen in zip(
-            "WH", p.X.shape, (table[:, 1:split], table[:, split:end]), strict=True
-        ):
-            new[f"sweeps_{side}"] = self._recount(
-                s[f"sweeps_{side}"], seen, self._cap(p, rows, W.shape[2])
-            )
-        return _rebalanced(ops, s | new, table[:, end:]) if checks_drift else s | new
+        return _rebalanced(ops, s | new, [row[-k:] for row in rows]) if checks_drift else s | new
 
     def _step_W(self, p: Problem, s: State, iteration: int) -> State:
         """With H fixed, X is not needed again."""
-        how, cross = self._how(s, "W", iteration), s["cross"]
+        how, cross = self._how(s, s["sweeps_W"], s["W_plain"], iteration), s["cross"]
         w = self._descend(
             p, (iteration, 0), s["W_ahead"], s["H"], s["gram_H"], cross, p.X.mask, p.penalty_W, how
         )
         constant = p.penalty_H.of(p.ops, s["H"]) if any(p.penalty_H) else 0.0
-        rose, new = _adapt(s, p.baseline + p.X.read(p.X.reduce(w.sums[:, 0]) + constant))
+        objective = p.baseline + p.X.read(p.X.reduce(w.sums[:, 0]) + constant)
+        rose, new = _adapt(s, objective.tolist())
         ahead = (
             p.ops.overwrite(w.ahead, w.plain, np.array(rose))
             if how.previous is not None and any(rose)

@@ -59,7 +59,7 @@ class Problem:
     def ranks(self) -> Ranks:
         return self.X.ranks
 
-    @property
+    @functools.cached_property
     def penalised(self) -> bool:
         return any(self.penalty_W) or any(self.penalty_H) or self.laplacian is not None
 

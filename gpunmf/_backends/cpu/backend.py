@@ -54,7 +54,7 @@ class Cpu(Reference):
         return np.asarray(memory.to_host(array), dtype)
 
     def overwrite(self, target: Array, source: Array, chosen: HostArray) -> Array:
-        for restart in np.flatnonzero(chosen):
+        for restart in chosen.nonzero()[0].tolist():
             target[restart] = source[restart]
         return target
 
