@@ -23,6 +23,8 @@ from gpunmf.solvers._problems import Penalty, Problem
 DEFAULT_FRACTION = 0.1
 GAUSSIAN_PER_COMPONENT = 10
 """A Gaussian sketch is a dense matrix, so its default size is at most this times k."""
+BEND, LATE_GROWTH = 200, 0.55
+"""Under μ_t ∝ t, progress is only log t. The paper's proof allows any power in (½, 1]."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class SANLS(Solver):
         that is under a tenth of the other.
     damping : float, default=0.01
         μ_t is this, times t, times the mean diagonal entry of the sketched Gram matrix.
+        From iteration 200 it grows as t^0.55 instead.
     check_every : int, default=10
         Iterations between measurements of the objective, each of which is a pass over X.
     """
@@ -124,7 +127,8 @@ class SANLS(Solver):
     def _step(self, problem: Problem, state: State, iteration: int) -> State:
         p, part, rank = problem, problem.X.partition(), problem.ranks.rank
         (n, m), W, H = p.X.shape, state["W"], state["H_mine"]
-        rng, damping = np.random.default_rng([p.seed, iteration]), self.damping * iteration
+        rng = np.random.default_rng([p.seed, iteration])
+        damping = self.damping * min(iteration, BEND * (iteration / BEND) ** LATE_GROWTH)
 
         d = self._size(self.column_size, m, n, W.shape[2])
         gram, cross = self._sketched(p, part.rows, H, part.column_bounds[rank], d, rng)
