@@ -61,8 +61,9 @@ def _revd(M: Similarity, k: int, rng: np.random.Generator) -> Array:
     return E
 
 
-def start(M: Similarity, k: int, name: str, seed: int) -> Array:
-    make = _random if name == "random" or M.square == 0 else _revd
+def start(M: Similarity, k: int, name: str | None, seed: int) -> Array:
+    """Without a name, rEVD if M has k eigenvectors."""
+    make = _random if name == "random" or M.square == 0 or (name is None and k > M.size) else _revd
     return make(M, k, np.random.default_rng(seed))
 
 
@@ -80,11 +81,7 @@ def run_symmetric(
     def one(restart: int) -> list[Array]:
         if init is not None and not isinstance(init, str):
             return [init]
-        return [
-            start(
-                M, k, init or ("revd" if restart == 0 and k <= M.size else "random"), seeds[restart]
-            )
-        ]
+        return [start(M, k, init or ("random" if restart else None), seeds[restart])]
 
     batch = batch_size(problem, solver, M.size * k * M.dtype.itemsize, restarts, keep_all=False)
     return Loop(solver, problem, controls).run(batched(M.ops.xp, "E", one), restarts, batch)[0]

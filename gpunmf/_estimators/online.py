@@ -126,8 +126,7 @@ class OnlineSymNMF(SymmetricModel):
             if not stream or not self.embedding_.any():  # an empty first sample gives no start
                 E = self._start(session, problem.M, unit)
                 if E is None or isinstance(E, str):
-                    name = E or ("revd" if self.n_components <= problem.M.size else "random")
-                    E = start(problem.M, self.n_components, name, session.seed())
+                    E = start(problem.M, self.n_components, E, session.seed())
                 stream = {"unit": unit, "seen": 0} | stream | solver._start(problem, {"E": E})
             size = (self.batch_size or 10) if self.aggregate == "minibatch" else 1
             self._stream, problem = streams.take_sample(
