@@ -8,6 +8,7 @@ import sklearn.decomposition
 import gpunmf
 from benchmarks.generators import separation
 from gpunmf import _backends
+from gpunmf._engine.linear_algebra import leading_singular
 from gpunmf._operands.resident import resident
 from gpunmf.solvers import HALS, INOM, MU, SANLS, AccPARINOM, NeNMF
 from gpunmf.solvers._problems import Problem
@@ -88,6 +89,40 @@ def test_sketched_iterates_are_the_papers(form, sketch, method):
     expected = literal.sanls(U, W0, H0, 7, sketch, method, 8, seed=0)
     assert_close(W @ H, expected[0] @ expected[1], 1e-9 if method == "cd" else 1e-4)  # L is a bound
     assert model.history_["iteration"].tolist() == [7]
+
+
+def test_the_damping_grows_more_slowly_late_in_a_fit():
+    solver = SANLS(row_size=8, column_size=8, check_every=230)
+    W, H, _ = from_start(U, W0, H0, 230, solver=solver)
+    assert_close(W @ H, np.matmul(*literal.sanls(U, W0, H0, 230, "subsample", "cd", 8, seed=0)))
+
+
+@pytest.mark.parametrize("solver", ["mu", "parinom"])
+def test_a_multiplicative_entry_returns_from_the_edge_of_underflow(solver):
+    H = np.array([[1, 1, 0.1, 0], [0, 0.1, 1, 1]], np.float32)
+    W = np.array([[1, 1], [1, 0], [0, 1], [2, 1]], np.float32)
+    sunk = W.copy()
+    sunk[0, 0] = 1e-30
+    assert relative_error(W @ H, *from_start(W @ H, sunk, H, 300, solver=solver)[:2]) < 1e-2
+
+
+@pytest.mark.parametrize("solver", ["mu", "parinom"])
+def test_multiplicative_entries_that_stay_sunk_end_as_zeros(solver):
+    with pytest.warns(UserWarning, match="3 of 3 components are zero"):
+        W, H, _ = factorize(U, iterations=300, solver=solver, alpha_W=10, l1_ratio=1)
+    assert not W.any()
+    assert not H.any()
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("shape", [(40, 25), (25, 40), (90, 80)])
+def test_the_start_has_the_leading_singular_triplets(form, shape):
+    X = low_rank(*shape) + 0.01 * uniform(*shape)
+    held = resident(_backends.select("cpu"), form(X))
+    left, sigma, right = leading_singular(held, 3, np.random.default_rng(0))
+    u, s, vt = np.linalg.svd(X)
+    assert_close(sigma, s[:3])
+    assert_close(left[0] * sigma @ right[0].T, u[:, :3] * s[:3] @ vt[:3])
 
 
 @pytest.mark.parametrize("sketch", ["subsample", "gaussian"])

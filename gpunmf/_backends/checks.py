@@ -93,7 +93,7 @@ OPERATIONS: dict[str, Callable[[Any, Example], Any]] = {
     "multiplicative": lambda ops, e: [
         ops.multiplicative(e.W, e.cross, e.previous, 0.0, 0.0, 1.0, 1e-20),
         ops.multiplicative(e.W, e.cross, e.previous[:, :1, :], 0.1, 0.2, 0.25, 1e-20),
-        ops.multiplicative(e.W, e.cross, e.previous, 0.1, 0.0, 0.5, 1e-20),
+        ops.multiplicative(e.W, e.cross, e.previous, 0.1, 0.0, 0.5, 0.1),
     ],
     "kl_product": lambda ops, e: ops.kl_product(e.csr(e.host["X"]), e.W, e.H, 1e-3),
     "beta_products": lambda ops, e: [

@@ -186,7 +186,7 @@ class Backend(Protocol):
     def multiplicative(
         self, F: Array, up: Array, down: Array, l1: float, l2: float, power: float, tiny: float
     ) -> Array:
-        """F ∘ (up / (down + l1 + l2 F))^power; 0 where that is below `tiny` or undefined.
+        """F ∘ (up / (down + l1 + l2 F))^power; at least `tiny` if positive, and 0 if undefined.
 
         `down` may have one row, which then serves all.
         """

@@ -225,7 +225,7 @@ class Reference(reference_symmetric.SymmetricOps):
     ) -> Array:
         xp, down = self.xp, down + l1 + l2 * F
         new = F * (up / xp.where(down <= 0, 1.0, down)) ** power
-        return xp.where((down <= 0) | (new < tiny), 0.0, new)
+        return xp.where((down <= 0) | (new == 0), 0.0, xp.maximum(new, tiny))
 
     def kl_product(self, X: Csr, F: Array, other: Array, floor: float) -> tuple[Array, Array]:
         xp = self.xp

@@ -9,6 +9,7 @@ from gpunmf._operands.losses import is_near_exact, loss, precise_loss
 from gpunmf.solvers import CD, HALS, MU
 from gpunmf.solvers._base import Solver, State
 from gpunmf.solvers._minibatch import flat_start
+from gpunmf.solvers._mu import negligible
 from gpunmf.solvers._problems import Problem
 
 CONVEX_TIGHTENING = 1e-3
@@ -93,7 +94,10 @@ def factors_of(problem: Problem, solver: Solver | None, run: Run) -> tuple[Array
     """A run's W and H, with exact zeros where the data or a component is zero."""
     assert run.factors is not None
     W, H, solver = run.factors["W"], run.factors["H"], solver or fastest(problem.beta)
-    if not isinstance(solver, HALS | CD) and solver != MU():
+    if "multiplicative" in solver._supports:
+        floor, xp = 2 * negligible(problem), problem.ops.xp
+        W, H = xp.where(W > floor, W, 0.0), xp.where(H > floor, H, 0.0) if problem.update_H else H
+    if not solver._reaches_zero:
         W, H = _without_empty_lines(problem, W, H)
     return _without_dead_components(problem, W, H)
 

@@ -31,6 +31,11 @@ class Solver:
         """If not, the loop keeps the best iterate."""
         return True
 
+    @property
+    def _reaches_zero(self) -> bool:
+        """Whether an empty row of X gets exact zeros by the solver's own steps."""
+        return False
+
     def _start(self, problem: Any, factors: State) -> State:
         return dict(factors)
 

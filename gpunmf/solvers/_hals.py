@@ -113,6 +113,10 @@ class HALS(Solver):
     def _monotone(self) -> bool:
         return not self.extrapolate
 
+    @property
+    def _reaches_zero(self) -> bool:
+        return True
+
     def _caps(self, p: Problem, k: int) -> tuple[int, int]:
         """Sweeps over W and H are worth repeating in proportion to a product's cost."""
         X, depth = p.X, k + 8
@@ -253,6 +257,10 @@ class CD(Solver):
 
     _name = "cd"
     _supports: ClassVar[frozenset[str]] = HALS._supports | {"shuffle"}
+
+    @property
+    def _reaches_zero(self) -> bool:
+        return True
 
     def _plain(self, problem: Problem) -> HALS:
         return (_Shuffled if problem.shuffle else HALS)(max_sweeps=1, extrapolate=False)

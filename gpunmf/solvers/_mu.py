@@ -26,8 +26,8 @@ def exponent(beta: float) -> float:
 
 
 def negligible(p: Problem) -> float:
-    """Entries below this become 0, before their products turn subnormal and slow."""
-    return float(np.finfo(p.X.dtype).smallest_normal) ** 0.5 * min(1.0, p.X.mean) ** 0.5
+    """Positive entries stop here. Products of smaller ones turn subnormal, and 0 is for ever."""
+    return float(np.finfo(p.X.dtype).smallest_normal) ** (1 / 3) * min(1.0, p.X.mean) ** 0.5
 
 
 def gradient_parts(
@@ -71,6 +71,10 @@ class MU(Solver):
 
     @property
     def _monotone(self) -> bool:
+        return not self.extrapolate
+
+    @property
+    def _reaches_zero(self) -> bool:
         return not self.extrapolate
 
     def _start(self, problem: Problem, factors: State) -> State:

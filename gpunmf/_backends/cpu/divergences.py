@@ -50,7 +50,8 @@ def multiplicative(low: int, high: int, problem: Any, limits: Any, out: HostArra
                         new[m] = np.sqrt(np.sqrt(new[m])) if power == 0.25 else new[m] ** power
                     ratio = load_first(z, new, j, k - j)
                 x = x * ratio
-                store_first(new, j, if_less(x, splat(z, tiny), z, x), k - j)
+                least = if_less(z, x, splat(z, tiny), z)
+                store_first(new, j, if_less(x, least, least, x), k - j)
 
 
 @helper

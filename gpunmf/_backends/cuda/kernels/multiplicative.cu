@@ -11,7 +11,7 @@ multiplicative(const T* F, const T* up, const T* down, long long size, long long
         T under = down[down_size == size ? at : blockIdx.y * down_size + i % down_size] + l1 + l2 * F[at];
         T ratio = under <= 0 ? T(0) : up[at] / under;
         T x = F[at] * (power == 1 ? ratio : pow(ratio, power));
-        out[at] = x < tiny ? T(0) : x;
+        out[at] = x > 0 && x < tiny ? tiny : x;
     }
 }
 
