@@ -30,10 +30,8 @@ from gpunmf._backends.cpu.backend import Cpu
 
 def _machine_speeds() -> tuple[float, float]:
     """float32 operations a second in a large product, and bytes a second read by all cores."""
-    square, parts = (
-        np.ones((3000, 3000), np.float32),
-        np.ones((cpu_count(), 10**8 // cpu_count()), np.float32),
-    )
+    square = np.ones((3000, 3000), np.float32)
+    parts = np.ones((cpu_count(), 10**8 // cpu_count()), np.float32)
     flops = 2 * 3000**3 / steady(lambda: timed(np.matmul, square, square)[1], 2)
     with threadpool_limits(1), ThreadPoolExecutor(len(parts)) as pool:
         return flops, parts.nbytes / steady(lambda: timed(lambda: list(pool.map(np.max, parts)))[1])
@@ -109,10 +107,8 @@ def memory(report: Report) -> None:
     rows = []
     for name in ("fashion_mnist", "tdt2"):
         X, k = report.load(name), data.CASES[name].k
-        peak, factors = (
-            peak_bytes(partial(gpunmf.NMF(k, max_iter=15, device=report.device).fit, X)),
-            4 * k * sum(X.shape),
-        )
+        peak = peak_bytes(partial(gpunmf.NMF(k, max_iter=15, device=report.device).fit, X))
+        factors = 4 * k * sum(X.shape)
         size = 8 * X.nnz if sp.issparse(X) else X.nbytes
         beyond = (peak - size * sp.issparse(X)) / factors
         rows.append(

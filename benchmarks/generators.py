@@ -15,10 +15,8 @@ STREAM_LABELS = np.repeat(np.arange(4), [12, 24, 48, 36])
 def correlation_kernel(n: int, k: int, zeros: float = 0.5, seed: int = 0) -> Any:
     """Shi et al., approach 1: the Gram matrix of exponential data, with noise."""
     rng = np.random.default_rng(seed)
-    data, noise = (
-        rng.exponential(size=(n, k)) * (rng.random((n, k)) >= zeros),
-        rng.normal(size=(n, n)),
-    )
+    data = rng.exponential(size=(n, k)) * (rng.random((n, k)) >= zeros)
+    noise = rng.normal(size=(n, n))
     return data @ data.T + 0.05 * (noise + noise.T)
 
 

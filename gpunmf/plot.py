@@ -205,10 +205,8 @@ def similarity(matrix: Any, labels: Any = None, *, ax: Any = None) -> Any:
     mean = sp.csr_array((1 / np.bincount(bins)[bins], (bins, order)), shape=(pixels, n))
     image = mean @ (mean @ M).T
     image = image.toarray() if sp.issparse(image) else image
-    ax, top = (
-        _axes(ax, (5.6, 4.6)),
-        np.quantile(image[image > 0], 0.98) if (image > 0).any() else None,
-    )
+    ax = _axes(ax, (5.6, 4.6))
+    top = np.quantile(image[image > 0], 0.98) if (image > 0).any() else None
     shown = ax.imshow(image, cmap="Blues", vmax=top, extent=(0, n, n, 0), interpolation="nearest")
     if labels is not None:
         edges = [

@@ -70,12 +70,8 @@ def exact():
     W, H = start(U, 3)
     got = factorize(shard(U), fit={"W": W[rows(31)], "H": H}, init="custom")[1]
     assert_close(got, factorize(U, fit={"W": W, "H": H}, init="custom")[1])
-    assert (
-        factorize(shard(U), callback=(lambda r: r["iteration"] == 3) if RANK == SIZE - 1 else None)[
-            2
-        ].n_iter_
-        == 3
-    )
+    stop = (lambda report: report["iteration"] == 3) if RANK == SIZE - 1 else None
+    assert factorize(shard(U), callback=stop)[2].n_iter_ == 3
     symmetric()
     restarts()
 

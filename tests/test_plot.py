@@ -20,10 +20,8 @@ def _headless():
 
 
 def test_convergence_draws_each_history_in_the_given_axes():
-    models, ax = (
-        {"_a$": factorize(uniform())[2], r"$\b{$": factorize(uniform(), solver="mu")[2]},
-        plt.subplots()[1],
-    )
+    models = {"_a$": factorize(uniform())[2], r"$\b{$": factorize(uniform(), solver="mu")[2]}
+    ax = plt.subplots()[1]
     assert plot.convergence(models, "iteration", ax=ax) is ax.figure
     ax.figure.canvas.draw()
     for line, model in zip(ax.lines, models.values(), strict=True):

@@ -142,9 +142,8 @@ def test_sketched_gradients_are_unbiased(sketch):
 @pytest.mark.filterwarnings("ignore:.* components are zero")
 def test_objective_never_rises(solver, penalty, seed):
     X = uniform(density=0.5, seed=seed)
-    objective = from_start(X, *start(X, 4, seed), 40, solver=solver, **penalty)[2].history_[
-        "objective"
-    ]
+    model = from_start(X, *start(X, 4, seed), 40, solver=solver, **penalty)[2]
+    objective = model.history_["objective"]
     assert (np.diff(objective) <= 1e-12 * objective[0]).all()
 
 

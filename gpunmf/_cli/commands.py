@@ -69,8 +69,8 @@ class _Job:
                 other = "raw" if "raw" in data._other_keys else data._other_keys[0]
                 raise ValueError(
                     f"{data._kind} has negative values, so it was probably scaled. "
-                    "The file also holds "
-                    f"{', '.join(data._other_keys)}: try its {other} layer with --key {other}."
+                    f"The file also holds {', '.join(data._other_keys)}: "
+                    f"try its {other} layer with --key {other}."
                 )
 
     def say(self, text: str) -> None:

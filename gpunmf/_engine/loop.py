@@ -64,10 +64,8 @@ def batch_size(
 ) -> int:
     """How many restarts to run at once; refuses a job in which not even one fits."""
     ops, each = problem.ops, solver._copies * factor_bytes
-    kept, size = (
-        factor_bytes * restarts * keep_all,
-        min(restarts, LARGEST_BATCH[ops.device.split(":")[0]]),
-    )
+    kept = factor_bytes * restarts * keep_all
+    size = min(restarts, LARGEST_BATCH[ops.device.split(":")[0]])
     if ops.device == "cpu":
         size = min(size, max(4, CPU_BATCH_BYTES // max(1, factor_bytes)))
     with problem.ranks.agreeing():
@@ -104,12 +102,10 @@ class Loop:
     def __init__(
         self, solver: Solver, problem: AnyProblem, controls: Controls, keep_all: bool = False
     ) -> None:
-        self.solver, self.problem, self.controls, self.keep_all = (
-            solver,
-            problem,
-            controls,
-            keep_all,
-        )
+        self.solver = solver
+        self.problem = problem
+        self.controls = controls
+        self.keep_all = keep_all
         self.ops, self.began = problem.ops, controls.began
         self.iteration, self.started = 0, 0
         self.state: State = {}
@@ -127,11 +123,9 @@ class Loop:
                 chosen = range(self.started, min(restarts, self.started + batch))
                 with self.ops.phase("start"):
                     self.state = self.solver._start(self.problem, starts(chosen))
-                self.running, self.iteration, self.started = (
-                    [Run(r) for r in chosen],
-                    0,
-                    chosen.stop,
-                )
+                self.running = [Run(r) for r in chosen]
+                self.iteration = 0
+                self.started = chosen.stop
             with self.ops.phase("iterate"):
                 stopped = self._iterate()
             self._retire([True] * len(self.running), "stopped" if stopped else "exhausted")
@@ -263,11 +257,9 @@ class Loop:
             checkpoint.refuse(f"max_iter was {saved['max_iter']} and is now {limit}")
         self.running = [run for run in runs if run.outcome == "running"]
         self.finished = [run for run in runs if run.outcome != "running"]
-        self.iteration, self.started, self.state = (
-            saved["iteration"],
-            saved["started"],
-            placed(saved["state"]),
-        )
+        self.iteration = saved["iteration"]
+        self.started = saved["started"]
+        self.state = placed(saved["state"])
         self.began -= saved["seconds"]
         if self.controls.bar is not None:
             self.controls.bar.update(

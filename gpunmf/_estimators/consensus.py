@@ -119,11 +119,9 @@ class ConsensusNMF(FactorModel):
         verbose: int = 0,
         device: str | None = None,
     ) -> None:
-        self.n_components, self.n_init, self.density_threshold = (
-            n_components,
-            n_init,
-            density_threshold,
-        )
+        self.n_components = n_components
+        self.n_init = n_init
+        self.density_threshold = density_threshold
         self.solver, self.beta_loss, self.tol, self.max_iter = solver, beta_loss, tol, max_iter
         self.alpha_W, self.alpha_H, self.l1_ratio = alpha_W, alpha_H, l1_ratio
         self.random_state, self.verbose, self.device = random_state, verbose, device

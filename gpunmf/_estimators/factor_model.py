@@ -182,10 +182,9 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
                     warnings.warn(message, RuntimeWarning, stacklevel=4)
                 if self.init not in (None, "random") and k > min(X.shape):
                     raise ValueError(
-                        f"init={self.init!r} can only be used when n_components <= min(n_samples, "
-                        "n_features), "
-                        f"which is {min(X.shape)}: X has no more singular vectors. "
-                        "Use init='random'."
+                        f"init={self.init!r} can only be used when "
+                        f"n_components <= min(n_samples, n_features), which is {min(X.shape)}: "
+                        "X has no more singular vectors. Use init='random'."
                     )
                 return int(k), None
             H = checked_factor(H, "H", (None if k == "auto" else k, X.shape[1]))

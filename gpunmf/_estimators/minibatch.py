@@ -91,19 +91,15 @@ class MiniBatchNMF(FactorModel):
         verbose: int = 0,
         device: str | None = None,
     ) -> None:
-        self.n_components, self.init, self.batch_size, self.beta_loss = (
-            n_components,
-            init,
-            batch_size,
-            beta_loss,
-        )
+        self.n_components = n_components
+        self.init = init
+        self.batch_size = batch_size
+        self.beta_loss = beta_loss
         self.tol, self.max_no_improvement, self.max_iter = tol, max_no_improvement, max_iter
         self.alpha_W, self.alpha_H, self.l1_ratio = alpha_W, alpha_H, l1_ratio
         self.forget_factor, self.fresh_restarts = forget_factor, fresh_restarts
-        self.fresh_restarts_max_iter, self.transform_max_iter = (
-            fresh_restarts_max_iter,
-            transform_max_iter,
-        )
+        self.fresh_restarts_max_iter = fresh_restarts_max_iter
+        self.transform_max_iter = transform_max_iter
         self.random_state, self.verbose, self.device = random_state, verbose, device
 
     def fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> "MiniBatchNMF":
@@ -142,10 +138,8 @@ class MiniBatchNMF(FactorModel):
     def _fit(self, X: Any, W: Any, H: Any) -> Any:
         with open_session(self, X, reset=True) as session:
             job = self._job(session)
-            n, fresh = (
-                job.problem.X.shape[0],
-                self.fresh_restarts_max_iter if self.fresh_restarts else None,
-            )
+            n = job.problem.X.shape[0]
+            fresh = self.fresh_restarts_max_iter if self.fresh_restarts else None
             rho = float(self.forget_factor ** (min(self.batch_size, n) / n))
             solver = MiniBatch(self.batch_size, rho, fresh, self.tol, self.max_no_improvement)
             k, starts = self._first_factors(job, W, H)
@@ -186,10 +180,8 @@ class MiniBatchNMF(FactorModel):
             (run,) = run_restarts(p, solver, k, starts, 1, Controls(1, 0.0))
             assert run.factors is not None
             self._keep_sums(job, run.factors, rho)
-            self.components_, self.n_components_ = (
-                session.export(run.factors["H"][0, ...].T, job.unit_H),
-                k,
-            )
+            self.components_ = session.export(run.factors["H"][0, ...].T, job.unit_H)
+            self.n_components_ = k
             self.reconstruction_err_ = job.error(finish(p, solver, run).loss)
             self.n_steps_ = getattr(self, "n_steps_", 0) + 1
             self._extend(

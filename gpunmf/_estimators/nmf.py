@@ -132,24 +132,18 @@ class NMF(FactorModel):
         checkpoint: PathLike | None = None,
         checkpoint_interval: float = 60.0,
     ) -> None:
-        self.n_components, self.init, self.solver, self.beta_loss = (
-            n_components,
-            init,
-            solver,
-            beta_loss,
-        )
-        self.tol, self.max_iter, self.random_state, self.verbose = (
-            tol,
-            max_iter,
-            random_state,
-            verbose,
-        )
-        self.alpha_W, self.alpha_H, self.l1_ratio, self.shuffle = (
-            alpha_W,
-            alpha_H,
-            l1_ratio,
-            shuffle,
-        )
+        self.n_components = n_components
+        self.init = init
+        self.solver = solver
+        self.beta_loss = beta_loss
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.verbose = verbose
+        self.alpha_W = alpha_W
+        self.alpha_H = alpha_H
+        self.l1_ratio = l1_ratio
+        self.shuffle = shuffle
         self.device, self.n_init, self.callback = device, n_init, callback
         self.missing_values, self.alpha_graph = missing_values, alpha_graph
         self.checkpoint, self.checkpoint_interval = checkpoint, checkpoint_interval
@@ -323,6 +317,5 @@ class NMF(FactorModel):
         free, held = "HW" if on_W else "WH"
         return (
             f"Only {held} is penalised, so {free} has grown {growth:.3g}-fold while {held} shrank, "
-            "and the "
-            f"penalty fades as the fit goes on. Set alpha_{free} above 0."
+            f"and the penalty fades as the fit goes on. Set alpha_{free} above 0."
         )

@@ -169,24 +169,18 @@ class SymNMF(SymmetricModel):
         checkpoint_interval: float = 60.0,
     ) -> None:
         self.n_components, self.affinity, self.n_neighbors = n_components, affinity, n_neighbors
-        self.solver, self.init, self.alpha, self.tol, self.max_iter = (
-            solver,
-            init,
-            alpha,
-            tol,
-            max_iter,
-        )
-        self.n_init, self.random_state, self.verbose, self.callback = (
-            n_init,
-            random_state,
-            verbose,
-            callback,
-        )
-        self.device, self.checkpoint, self.checkpoint_interval = (
-            device,
-            checkpoint,
-            checkpoint_interval,
-        )
+        self.solver = solver
+        self.init = init
+        self.alpha = alpha
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_init = n_init
+        self.random_state = random_state
+        self.verbose = verbose
+        self.callback = callback
+        self.device = device
+        self.checkpoint = checkpoint
+        self.checkpoint_interval = checkpoint_interval
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -198,10 +192,8 @@ class SymNMF(SymmetricModel):
         solver = self.solver
         if isinstance(solver, str):
             solver = SYMMETRIC_SOLVERS["sbsum" if solver == "auto" else solver]()
-        sharded, random = (
-            session.ranks.size > 1,
-            isinstance(self.init, str) and self.init == "random",
-        )
+        sharded = session.ranks.size > 1
+        random = isinstance(self.init, str) and self.init == "random"
         with session.ranks.agreeing():
             serial = isinstance(solver, SBSUM) and solver.order in ("cyclic", "permuted")
             if serial and (sharded or session.ops.device != "cpu"):

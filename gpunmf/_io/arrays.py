@@ -106,10 +106,8 @@ def read_mtx(path: Path, encoding: str | None) -> Matrix:
     """With 10x's lists beside it, cells by genes; with `.terms` and `.docs`, named as it is."""
     X, stem = _matrix_market(path), path.name.rpartition(".mtx")[0]
     prefix = stem.removesuffix("matrix")
-    cells, genes = (
-        _beside(path.parent, f"{prefix}barcodes.tsv"),
-        _beside(path.parent, f"{prefix}features.tsv", f"{prefix}genes.tsv"),
-    )
+    cells = _beside(path.parent, f"{prefix}barcodes.tsv")
+    genes = _beside(path.parent, f"{prefix}features.tsv", f"{prefix}genes.tsv")
     if stem.endswith("matrix") and cells and genes:
         X = sp.csr_array(X.T)
         return Matrix(

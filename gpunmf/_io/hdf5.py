@@ -91,11 +91,9 @@ def read_h5ad(path: Path, key: str | None) -> Matrix:
             _require_room_for(file)
             data = anndata.read_h5ad(path)
             source = data.raw if name == "raw" else data
-            X, cells, genes = (
-                source.X if name in ("X", "raw") else data.layers[name],
-                data.obs,
-                source.var,
-            )
+            X = source.X if name in ("X", "raw") else data.layers[name]
+            cells = data.obs
+            genes = source.var
     others = tuple(other for other in places if other != name)
     X = as_csr(X) if sp.issparse(X) else X
     return Matrix(

@@ -74,10 +74,8 @@ class ShardedSimilarity(Similarity):
             ranges = list(zip(lows, highs, strict=True))
             if lows != highs:
                 a, b = ranges[self.ranks.rank]
-                rows, columns = (
-                    host[a - first : b - first],
-                    np.concatenate([np.arange(*r) for r in ranges]),
-                )
+                rows = host[a - first : b - first]
+                columns = np.concatenate([np.arange(*r) for r in ranges])
                 diagonal = ops.asarray(np.array(rows[:, a:b].diagonal()))
                 rounds.append(
                     (

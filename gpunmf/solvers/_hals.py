@@ -199,10 +199,8 @@ class HALS(Solver):
         if checks_drift := iteration % DRIFT_PERIOD == 0 and "balance" in s:
             parts.append(_balance(ops, gram_W, h.gram) / s["balance"])
         rows, k = p.X.read(ops.xp.concat(parts, axis=1)).tolist(), W.shape[2]
-        (rose, new), (cap_W, cap_H) = (
-            _adapt(s, [p.baseline + row[0] for row in rows]),
-            self._caps(p, k),
-        )
+        rose, new = _adapt(s, [p.baseline + row[0] for row in rows])
+        cap_W, cap_H = self._caps(p, k)
         new["sweeps_H"] = self._recount(s["sweeps_H"], rows, 1, cap_H)
         new["sweeps_W"] = self._recount(s["sweeps_W"], rows, 1 + h.sums.shape[1], cap_W)
         new |= {"W": W, "W_plain": W_plain, "H": h.plain, "H_ahead": h.ahead, "gram_H": h.gram}

@@ -16,10 +16,8 @@ _REPORT = re.compile(
 
 def compile_file(file, architecture):
     """For each instantiation: registers, static shared bytes, and bytes spilled or on the stack."""
-    program, names = (
-        nvrtc.createProgram(launcher.source(file), file, [], []),
-        launcher.instantiations(file),
-    )
+    program = nvrtc.createProgram(launcher.source(file), file, [], [])
+    names = launcher.instantiations(file)
     for name in names:
         nvrtc.addNameExpression(program, name)
     added_by_cupy = ["-ftz=true", "--device-as-default-execution-space"]

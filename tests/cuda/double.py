@@ -202,16 +202,12 @@ def _modules():
     from tests.cuda import double_sparse
 
     cupy = _mirror("cupy", real, np)
-    cupy.linalg, cupy.fft = (
-        _mirror("cupy.linalg", real.linalg, np.linalg),
-        _mirror("cupy.fft", real.fft, np.fft),
-    )
-    cupy.__version__, cupy.__path__, cupy.ndarray, cupy.RawModule = (
-        real.__version__,
-        [],
-        ndarray,
-        RawModule,
-    )
+    cupy.linalg = _mirror("cupy.linalg", real.linalg, np.linalg)
+    cupy.fft = _mirror("cupy.fft", real.fft, np.fft)
+    cupy.__version__ = real.__version__
+    cupy.__path__ = []
+    cupy.ndarray = ndarray
+    cupy.RawModule = RawModule
     pool = only_real_names(
         real.cuda.MemoryPool, free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0
     )

@@ -37,12 +37,10 @@ class _Matrix:
         self._hold(matrix)
 
     def _hold(self, matrix):
-        self._host, self.shape, self.dtype, self.format = (
-            matrix,
-            matrix.shape,
-            matrix.dtype,
-            matrix.format,
-        )
+        self._host = matrix
+        self.shape = matrix.shape
+        self.dtype = matrix.dtype
+        self.format = matrix.format
         self._known_canonical = None
         for name in ("data", "indices", "indptr"):
             if hasattr(matrix, name):

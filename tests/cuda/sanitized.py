@@ -32,10 +32,8 @@ def kernels(ops):
     for name in checks.OPERATIONS:
         for dtype, shape in (("float32", (37, 9, 11, 2)), ("float64", (5, 4, 3, 1))):
             assert checks.mismatch(ops, name, dtype, *shape) < checks.TOLERANCE[dtype], name
-    backend.MOST_BLOCKS, backend.DYNAMIC_SHARED_BYTES = (
-        2,
-        0,
-    )  # blocks loop, and work in global memory
+    # Blocks loop, and work in global memory.
+    backend.MOST_BLOCKS, backend.DYNAMIC_SHARED_BYTES = 2, 0
     for name in ("sweep", "masked_sweep", "nesterov", "kl_product", "propose_rows", "gram"):
         assert checks.mismatch(ops, name, "float64", 70, 5, 3, 1) < 1e-11, name
 
@@ -58,8 +56,8 @@ def planted(ops, case):
 if __name__ == "__main__":
     with double.installed() as cupy:
         case, ops = sys.argv[1], backend.Cuda(cupy, 0)
-        planted(ops, case) if case in PLANTED else {
-            "kernels": kernels,
-            "wrong colouring": wrong_colouring,
-        }[case](ops)
+        if case in PLANTED:
+            planted(ops, case)
+        else:
+            {"kernels": kernels, "wrong colouring": wrong_colouring}[case](ops)
     print("done")

@@ -294,10 +294,8 @@ class Cpu(Reference):
 
     def kl_product(self, X: Csr, F: Array, other: Array, floor: float) -> tuple[Array, Array]:
         width = padded(F.shape[2], F)
-        bounds, size = (
-            self.shop.by_entries(X, 3 * ENTRY_COST * width * len(F)),
-            2 * width + divergences.RUN,
-        )
+        bounds = self.shop.by_entries(X, 3 * ENTRY_COST * width * len(F))
+        size = 2 * width + divergences.RUN
         up, loss = self._kl(
             divergences.sparse_kl, csr_arrays(X), F, self._padded(other), floor, bounds, size
         )
@@ -309,10 +307,8 @@ class Cpu(Reference):
         width = padded(F.shape[2], F)
         bounds = self.shop.even(len(X), X.size * len(F) * 2 * (width + _STREAMED))
         if beta == 1 and X.size and X.itemsize in X.strides:
-            others, size = (
-                (self._padded(other), self._padded(other.mT)),
-                divergences.dense_scratch(width),
-            )
+            others = (self._padded(other), self._padded(other.mT))
+            size = divergences.dense_scratch(width)
             up, loss = self._kl(divergences.dense_kl, strided(X), F, others, floor, bounds, size)
             return up, None, loss
         found: list[Any] = [None] * (len(bounds) - 1)
@@ -343,10 +339,8 @@ class Cpu(Reference):
             M.cache["diagonal"] = self.native(M).diagonal()
         outside = np.empty((0, 0, 0), E.dtype) if outside is None else plain(outside)
         rows, change = np.ascontiguousarray(E), np.zeros(len(E))
-        matrix, settings = (
-            (csr_arrays(M), M.cache["diagonal"], outside),
-            (int(rule.repeats), float(rule.l1)),
-        )
+        matrix = (csr_arrays(M), M.cache["diagonal"], outside)
+        settings = (int(rule.repeats), float(rule.l1))
         symmetric.serial(order, rows, gram, matrix, settings, change, self._row_scratch(0, E))
         if rows is not E:
             E[...] = rows
@@ -361,16 +355,12 @@ class Cpu(Reference):
             M, given = source, np.empty((0, 0, 0), E.dtype)
             bounds = self.shop.by_entries(M, work / 8)
         else:
-            M, given = (
-                Csr(np.empty(0, E.dtype), np.empty(0, np.int32), np.zeros(1), (0, 0)),
-                plain(source),
-            )
+            M = Csr(np.empty(0, E.dtype), np.empty(0, np.int32), np.zeros(1), (0, 0))
+            given = plain(source)
             bounds = self.shop.even(rows, rows * work)
         old, change = (np.empty((restarts, rows, k), E.dtype) for _ in range(2))
-        matrix, settings = (
-            (csr_arrays(M), plain(diagonal), given),
-            (int(rule.repeats), float(rule.l1)),
-        )
+        matrix = (csr_arrays(M), plain(diagonal), given)
+        settings = (int(rule.repeats), float(rule.l1))
         sums = tally(bounds, restarts, 2)
 
         def task(part: int, low: int, high: int) -> None:

@@ -35,10 +35,8 @@ def multiplicative(low: int, high: int, problem: Any, limits: Any, out: HostArra
     (restarts, n, k), z = F.shape, zeros(F, 1)
     for r in range(restarts):
         for i in range(low, high):
-            at, under = (
-                (r * n + i) * k,
-                pointer(down, (r * n + i) * k if down.shape[1] == n else r * k),
-            )
+            at = (r * n + i) * k
+            under = pointer(down, (r * n + i) * k if down.shape[1] == n else r * k)
             f, over, new = pointer(F, at), pointer(up, at), pointer(out, at)
             for j in range(0, k, lanes(z)):
                 x = load_first(z, f, j, k - j)

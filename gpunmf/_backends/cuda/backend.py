@@ -73,10 +73,8 @@ class Cuda(CupyArrays):
         elif shared > DYNAMIC_SHARED_BYTES:
             blocks = max(1, min(blocks, MOST_SPILL_BYTES // (shared * restarts)))
             placement, shared, spilled = 0, 0, work * blocks * restarts
-        spill, partial = (
-            self.cupy.empty(spilled, like.dtype),
-            self.cupy.empty((restarts, blocks, sums)),
-        )
+        spill = self.cupy.empty(spilled, like.dtype)
+        partial = self.cupy.empty((restarts, blocks, sums))
         self.launch(name, (blocks, restarts), *args, n, k, placement, spill, partial, shared=shared)
         return self._added(partial)
 
@@ -118,10 +116,8 @@ class Cuda(CupyArrays):
         F, new, extrapolate = self.plain(F), self._new(F), how.previous is not None
         previous, ahead = (self.plain(how.previous), self._new(F)) if extrapolate else (F, new)
         momentum = np.zeros(len(how.count)) if how.momentum is None else how.momentum
-        controls, columns = (
-            self.asarray(np.column_stack([how.count, momentum])),
-            1 + how.most,
-        )
+        controls = self.asarray(np.column_stack([how.count, momentum]))
+        columns = 1 + how.most
         args = (
             F,
             self.plain(cross),
@@ -174,10 +170,8 @@ class Cuda(CupyArrays):
         tol: HostArray,
         steps: int,
     ) -> tuple[Array, Array]:
-        out, problem = (
-            self._new(F),
-            (self.plain(F), self.plain(gram, F.dtype), self.plain(cross), l1),
-        )
+        out = self._new(F)
+        problem = (self.plain(F), self.plain(gram, F.dtype), self.plain(cross), l1)
         args = (*problem, self.plain(bound), self.asarray(tol), steps, out)
         return out, self._by_rows("nesterov", F, args, 4)[:, 0]
 
