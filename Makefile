@@ -7,6 +7,10 @@ demo: .venv/base
 	$(BIN)/python -m benchmarks.demo
 
 # The doctor compiles the CPU kernels once, before the test workers would each do so.
+# Idle threads and MPI ranks would otherwise spin on the cores that other workers need.
+test: export OPENBLAS_THREAD_TIMEOUT = 4
+test: export OMP_WAIT_POLICY = passive
+test: export MPIR_CVAR_ENABLE_HEAVY_YIELD = 1
 test: .venv/dev
 	$(BIN)/gpunmf doctor
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal

@@ -88,7 +88,6 @@ def test_a_map_four_times_the_memory_cap(tmp_path, monkeypatch):
     assert (ratio >= 4, correlation > 0.9999) == (True, True)
 
 
-@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
     "options",
     [
@@ -101,14 +100,14 @@ def test_a_map_four_times_the_memory_cap(tmp_path, monkeypatch):
     ids=str,
 )
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_minibatch_is_as_good_as_scikit_learns(form, options):
-    X = form(low_rank(300, 40, 4) + 0.1 * uniform(300, 40))
-    models = [
-        m.MiniBatchNMF(4, batch_size=32, random_state=0, **options).fit(X)
-        for m in (gpunmf, sklearn.decomposition)
-    ]
-    assert models[0].reconstruction_err_ < 1.02 * models[1].reconstruction_err_
-    assert models[0].n_steps_ == 10 * models[0].n_iter_
+def test_minibatch_is_as_good_as_scikit_learns(options):
+    X = low_rank(300, 40, 4) + 0.1 * uniform(300, 40)
+    options = {"batch_size": 32, "random_state": 0, **options}
+    theirs = sklearn.decomposition.MiniBatchNMF(4, **options).fit(X)
+    for form in FORMS:
+        ours = gpunmf.MiniBatchNMF(4, **options).fit(form(X))
+        assert ours.reconstruction_err_ < 1.02 * theirs.reconstruction_err_
+        assert ours.n_steps_ == 10 * ours.n_iter_
 
 
 @pytest.mark.parametrize("beta", [2, 1])
