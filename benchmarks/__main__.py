@@ -5,12 +5,12 @@ import os
 import warnings
 from pathlib import Path
 
-from benchmarks import costs, data, papers, restarts, scale_out, solvers, speed, symmetric
+from benchmarks import costs, data, limit, papers, restarts, scale_out, solvers, speed, symmetric
 from benchmarks.report import Report
 
 BENCHMARKS = {
     function.__name__: function
-    for module in (speed, costs, solvers, symmetric, scale_out, restarts, papers)
+    for module in (speed, limit, costs, solvers, symmetric, scale_out, restarts, papers)
     for function in module.BENCHMARKS
 }
 
@@ -36,6 +36,7 @@ def main() -> None:
     parser.add_argument(
         "--cases", nargs="+", default=list(data.MAIN), choices=list(data.CASES), metavar="CASE"
     )
+    parser.add_argument("--max-seconds", type=float, default=60, help="for each fit of `solvers`")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--dtype", default="float32", choices=["float32", "float64"])
     parser.add_argument("--loss", default="frobenius", choices=["frobenius", "kullback-leibler"])

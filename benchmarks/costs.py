@@ -1,93 +1,26 @@
-"""Where time and memory go, and how they grow."""
+"""Threads, memory and start-up, and how costs grow."""
 
-import collections
 import os
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 import scipy.io
 import scipy.sparse as sp
-from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
 import gpunmf
 from benchmarks import data, peers
-from benchmarks.measure import iteration_seconds, least_seconds, peak_bytes, steady, timed
+from benchmarks.measure import iteration_seconds, least_seconds, peak_bytes, timed
 from benchmarks.report import Report
 from benchmarks.speed import one_seed
 from benchmarks.targets import Targets
-from gpunmf._backends.cpu.backend import Cpu
-
-
-def _machine_speeds() -> tuple[float, float]:
-    """float32 operations a second in a large product, and bytes a second read by all cores."""
-    square = np.ones((3000, 3000), np.float32)
-    parts = np.ones((cpu_count(), 10**8 // cpu_count()), np.float32)
-    flops = 2 * 3000**3 / steady(lambda: timed(np.matmul, square, square)[1], 2)
-    with threadpool_limits(1), ThreadPoolExecutor(len(parts)) as pool:
-        return flops, parts.nbytes / steady(lambda: timed(lambda: list(pool.map(np.max, parts)))[1])
-
-
-def _profile(X: Any, k: int, iterations: int) -> dict[str, float]:
-    spent: dict[str, float] = collections.defaultdict(float)
-
-    def watched(name: str, kind: str) -> Any:
-        def call(*args: Any, operation: Any = getattr(Cpu, name)) -> Any:  # noqa: B008
-            result, seconds = timed(operation, *args)
-            spent[kind] += seconds
-            return result
-
-        return call
-
-    kinds = {
-        "dense_product": "products",
-        "sparse_product": "products",
-        "sweep": "sweeps",
-        "survey": "set-up",
-        "transpose": "set-up",
-    }
-    with mock.patch.multiple(Cpu, **{name: watched(name, kind) for name, kind in kinds.items()}):
-        total = peers.fit_from(
-            gpunmf.NMF(k, tol=0, max_iter=iterations), X, data.random_start(X, k, 0)
-        )[2]
-    return {"total": total, **spent, "rest": total - sum(spent.values())}
-
-
-def limit(report: Report) -> None:
-    """The products' share of the machine's limit, and where the rest of a CPU fit goes."""
-    rows, iterations = [], 20
-    for name in report.args.cases:
-        X, k = report.load(name), data.CASES[name].k
-        flops, bandwidth = _machine_speeds()
-        entries, size = (X.nnz, 8 * X.nnz) if sp.issparse(X) else (X.size, X.nbytes)
-        least = 2 * max(2 * entries * k / flops, (size + 4 * k * sum(X.shape)) / bandwidth)
-        spent = min(
-            (_profile(X, k, iterations) for _ in range(3)), key=lambda found: found["total"]
-        )
-        row = {
-            "case": name,
-            "GFLOP/s": flops / 1e9,
-            "GB/s": bandwidth / 1e9,
-            "ms an iteration": 1e3 * spent["total"] / iterations,
-        }
-        row["products at"] = f"{least * iterations / spent['products']:.0%}"
-        rows.append(
-            row
-            | {
-                kind: f"{spent[kind] / spent['total']:.0%}"
-                for kind in ("products", "sweeps", "set-up", "rest")
-            }
-        )
-    report.table("Share of the limit, and of a 20-iteration fit", rows)
 
 
 def threads(report: Report) -> None:
@@ -242,4 +175,4 @@ def reading(report: Report) -> None:
     report.table("Growth of the cost of reading", rows)
 
 
-BENCHMARKS = [limit, threads, memory, growth, small, start_up, reading]
+BENCHMARKS = [threads, memory, growth, small, start_up, reading]

@@ -25,33 +25,42 @@ def _their_error(X: Any, seed: int, **options: Any) -> float:
     )
 
 
+def _our_seconds(X: Any, seeds: list[int], **options: Any) -> tuple[float, float, float]:
+    """Of a batch and of separate fits, and the fits' median error."""
+    model = gpunmf.NMF(10, init="random", **options).fit(X)
+    batched = separate = np.inf
+    for _ in range(2):
+        model.set_params(n_init=len(seeds), random_state=seeds[0])
+        batched, errors, spent = min(batched, timed(model.fit, X)[1]), [], 0.0
+        for seed in seeds:
+            spent += timed(model.set_params(n_init=1, random_state=seed).fit, X)[1]
+            errors.append(model.reconstruction_err_)
+        separate = min(separate, spent)
+    return batched, separate, float(np.median(errors))
+
+
 def restarts(report: Report) -> None:
     """32 batched restarts at k = 10 against 32 separate fits, from the same starts."""
     rows, seeds = [], restart_seeds(0, 32)
     for name in ("pbmc3k", "cbcl"):
-        X, model = report.load(name), gpunmf.NMF(10, init="random", device=report.device)
-        model.fit(X)
-        batched = separate = np.inf
-        for _ in range(2):
-            batched = min(batched, timed(model.set_params(n_init=32, random_state=0).fit, X)[1])
-            fits = [
-                timed(
-                    lambda m=model, X=X, s=s: (
-                        m.set_params(n_init=1, random_state=s).fit(X).reconstruction_err_
-                    )
-                )
-                for s in seeds
-            ]
-            separate = min(separate, sum(seconds for _, seconds in fits))
+        X = report.load(name)
         with Parallel(-1) as pool:
             pool(delayed(_their_error)(X, seed, max_iter=1) for seed in seeds[:4])
             errors, theirs = timed(pool, (delayed(_their_error)(X, seed) for seed in seeds))
-        row = {"case": name, "batched s": batched, "separate s": separate, "scikit-learn s": theirs}
-        row |= {"of separate": batched / separate, "of scikit-learn": batched / theirs}
-        rows.append(
-            row
-            | {"median error ratio": f"{np.median([e for e, _ in fits]) / np.median(errors):.5f}"}
-        )
+        for tol in (1e-4, 1e-2):
+            batched, separate, error = _our_seconds(X, seeds, tol=tol, device=report.device)
+            rows.append(
+                {
+                    "case": name,
+                    "tol": tol,
+                    "batched s": batched,
+                    "separate s": separate,
+                    "scikit-learn s": theirs,
+                    "of separate": batched / separate,
+                    "of scikit-learn": batched / theirs,
+                    "median error ratio": f"{error / np.median(errors):.5f}",
+                }
+            )
     report.table("32 restarts", rows)
 
 

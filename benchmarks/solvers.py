@@ -13,12 +13,12 @@ from benchmarks.report import Report
 from gpunmf.solvers import SANLS
 
 NAMES = ["hals", "cd", "nenmf", "mu", "inom", "parinom", "acc-parinom", "sanls"]
-MOST_SECONDS = 60
 
 
 def solvers(report: Report) -> None:
     """Each solver's time to come within 2% of the default call's error."""
     rows: list[dict[str, Any]] = [{"solver": name} for name in NAMES]
+    limit = report.args.max_seconds
     for case in ("cbcl", "reuters"):
         X, k = report.load(case), data.CASES[case].k
         default = gpunmf.NMF(k, random_state=0, device=report.device).fit(X)
@@ -29,7 +29,7 @@ def solvers(report: Report) -> None:
             ).fit(X)
             model.set_params(
                 max_iter=10**6,
-                callback=lambda r, goal=goal: r["objective"] <= goal or r["seconds"] > MOST_SECONDS,
+                callback=lambda r, goal=goal: r["objective"] <= goal or r["seconds"] > limit,
             )
             ratio = (
                 error(X, model.fit_transform(X), model.components_)
@@ -39,7 +39,7 @@ def solvers(report: Report) -> None:
             row[f"{case} s"] = (
                 float(model.history_["seconds"][-1])
                 if ratio <= 1.0201
-                else f"{ratio - 1:.1%} above after {MOST_SECONDS}"
+                else f"{ratio - 1:.1%} above after {limit}"
             )
             row[f"{case} iterations"] = model.n_iter_
     report.table("Time to within 2% of the default call's error", rows)
