@@ -55,6 +55,27 @@ def test_blocks_loop_over_rows(cuda, monkeypatch, name):
     assert checks.mismatch(_backends.select(cuda), name, "float64", 300, 9, 3) < 1e-11
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    "shape", [(97, 3, 1, 1), (130, 301, 5, 7), (401, 50, 29, 2), (99, 131, 70, 1), (40, 35, 129, 2)]
+)
+def test_cpu_kernels_stay_inside_their_scratch_and_assume_nothing_of_it(monkeypatch, dtype, shape):
+    margins = []
+
+    def scratch(self, part, size, kind):
+        whole = np.full(size + 4096, np.nan if np.dtype(kind).kind == "f" else -1, kind)
+        margins.append((whole[size:], whole[size:].tobytes()))
+        return whole[:size]
+
+    monkeypatch.setattr("gpunmf._backends.cpu.layout.GRAIN", 1)
+    monkeypatch.setattr("gpunmf._backends.cpu.layout.Workshop.scratch", scratch)
+    for name in checks.OPERATIONS:
+        error = checks.mismatch(_backends.select("cpu"), name, dtype, *shape)
+        assert error < checks.TOLERANCE[dtype], name
+        assert all(margin.tobytes() == before for margin, before in margins), name
+    assert margins
+
+
 VIEWS = {
     "whole": np.copy,
     "fortran": np.asfortranarray,
