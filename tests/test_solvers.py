@@ -125,6 +125,12 @@ def test_the_start_has_the_leading_singular_triplets(form, shape):
     assert_close(left[0] * sigma @ right[0].T, u[:, :3] * s[:3] @ vt[:3])
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_start_survives_identical_rows(seed):
+    X = np.tile(np.random.default_rng(seed).random(200), (150, 1))
+    assert relative_error(X, *factorize(X, 1, 2)[:2]) < 1e-12
+
+
 @pytest.mark.parametrize("sketch", ["subsample", "gaussian"])
 def test_sketched_gradients_are_unbiased(sketch):
     X, rng = resident(_backends.select("cpu"), U), np.random.default_rng(0)

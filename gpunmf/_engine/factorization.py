@@ -96,7 +96,7 @@ def factors_of(problem: Problem, solver: Solver | None, run: Run) -> tuple[Array
     W, H, solver = run.factors["W"], run.factors["H"], solver or fastest(problem.beta)
     if "multiplicative" in solver._supports:
         floor, xp = 2 * negligible(problem), problem.ops.xp
-        W, H = xp.where(W > floor, W, 0.0), xp.where(H > floor, H, 0.0) if problem.update_H else H
+        W, H = xp.where(floor < W, W, 0.0), xp.where(floor < H, H, 0.0) if problem.update_H else H
     if not solver._reaches_zero:
         W, H = _without_empty_lines(problem, W, H)
     return _without_dead_components(problem, W, H)

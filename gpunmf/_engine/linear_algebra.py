@@ -29,8 +29,13 @@ def orthonormal(ops: Backend, F: Array, gram: HostArray, eps: float) -> Array:
     """Cholesky QR. The shift lets dependent columns through, shrunk, instead of failing."""
     lengths = np.sqrt(np.diag(gram))
     lengths[lengths == 0] = 1
-    values = gram / lengths / lengths[:, None] + 4 * len(gram) * eps * np.eye(len(gram))
-    return rotated(ops, F, np.linalg.inv(np.linalg.cholesky(values).T) / lengths[:, None])
+    cosines, shift = gram / lengths / lengths[:, None], 4 * len(gram) * eps
+    try:
+        lower = np.linalg.cholesky(cosines + shift * np.eye(len(gram)))
+    except np.linalg.LinAlgError:  # sums of many equal terms can round by more than that
+        shift -= 2 * np.linalg.eigvalsh(cosines)[0]
+        lower = np.linalg.cholesky(cosines + shift * np.eye(len(gram)))
+    return rotated(ops, F, np.linalg.inv(lower.T) / lengths[:, None])
 
 
 def _range_basis(X: Operand, k: int, rng: np.random.Generator) -> Array:
