@@ -36,6 +36,7 @@ def main() -> None:
     parser.add_argument(
         "--cases", nargs="+", default=list(data.MAIN), choices=list(data.CASES), metavar="CASE"
     )
+    parser.add_argument("--solvers", nargs="+", default=solvers.NAMES, help="for `solvers`")
     parser.add_argument("--max-seconds", type=float, default=60, help="for each fit of `solvers`")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--dtype", default="float32", choices=["float32", "float64"])

@@ -17,7 +17,7 @@ NAMES = ["hals", "cd", "nenmf", "mu", "inom", "parinom", "acc-parinom", "sanls"]
 
 def solvers(report: Report) -> None:
     """Each solver's time to come within 2% of the default call's error."""
-    rows: list[dict[str, Any]] = [{"solver": name} for name in NAMES]
+    rows: list[dict[str, Any]] = [{"solver": name} for name in report.args.solvers]
     limit = report.args.max_seconds
     for case in ("cbcl", "reuters"):
         X, k = report.load(case), data.CASES[case].k

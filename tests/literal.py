@@ -132,7 +132,7 @@ def sanls(X, W, H, iterations, sketch, method, d, seed):
         else:
             S = np.eye(n)[:, rng.choice(n, d, replace=False)] * np.sqrt(n / d)
         A, B = M @ S, V.T @ S
-        mu = 0.01 * (t if t <= 200 else 200 * (t / 200) ** 0.55) * np.diag(B @ B.T).mean()
+        mu = 0.01 * (t if t <= 200 else 200 * (t / 200) ** 0.55) * np.diag(V.T @ V).mean()
         if method == "gradient":
             return np.maximum(0, U - (U @ B - A) @ B.T / (np.linalg.norm(B @ B.T, 2) + mu))
         new = U.copy()

@@ -195,7 +195,7 @@ def traffic():
         return (comm.sent - short) / 2
 
     for m in (300, 3000):
-        assert per_iteration(m, SANLS(row_size=10, column_size=12)) == 4 * (10 + 12) * 8
+        assert per_iteration(m, SANLS(row_size=10, column_size=12)) == 4 * (11 + 13) * 8
         assert 4 * m * 8 < per_iteration(m, "cd") < 4 * m * 8 + 200
     comm, M = CountingComm(COMM), random_symmetric(64)
     sent = []

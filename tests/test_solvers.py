@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse as sp
 import sklearn.decomposition
 
 import gpunmf
@@ -91,6 +92,14 @@ def test_sketched_iterates_are_the_papers(form, sketch, method):
     assert model.history_["iteration"].tolist() == [7]
 
 
+@pytest.mark.parametrize("scale", [1, 1e9])
+def test_samples_that_miss_nearly_all_of_a_sparse_matrix_do_no_harm(scale):
+    for seed in range(12):
+        X = scale * sp.random_array((30, 200), density=0.02, dtype=np.float32, rng=seed)
+        W, H, _ = factorize(X, 2, 200, solver="sanls", init="random", random_state=seed)
+        assert relative_error(X, W, H) < 1
+
+
 def test_the_damping_grows_more_slowly_late_in_a_fit():
     solver = SANLS(row_size=8, column_size=8, check_every=230)
     W, H, _ = from_start(U, W0, H0, 230, solver=solver)
@@ -135,7 +144,7 @@ def test_the_start_survives_identical_rows(seed):
 def test_sketched_gradients_are_unbiased(sketch):
     X, rng = resident(_backends.select("cpu"), U), np.random.default_rng(0)
     draws = [SANLS(sketch)._sketched(Problem(X), X, H0.T[None], 0, 6, rng) for _ in range(2000)]
-    gradients = np.array([W0 @ gram[0] - cross[0] for gram, cross in draws])
+    gradients = np.array([W0 @ gram[0] - cross[0] for gram, cross, _ in draws])
     z = (gradients.mean(axis=0) - (W0 @ H0 - U) @ H0.T) / (
         gradients.std(axis=0) / np.sqrt(len(draws))
     )

@@ -17,7 +17,7 @@ import numpy as np
 from gpunmf._backends.protocol import Array, Sweeps
 from gpunmf._operands.base import Resident
 from gpunmf._operands.losses import loss
-from gpunmf.solvers._base import Solver, State, each, shifted, trace
+from gpunmf.solvers._base import Solver, State, each, shifted
 from gpunmf.solvers._problems import Penalty, Problem
 
 DEFAULT_FRACTION = 0.1
@@ -25,6 +25,18 @@ GAUSSIAN_PER_COMPONENT = 10
 """A Gaussian sketch is a dense matrix, so its default size is at most this times k."""
 BEND, LATE_GROWTH = 200, 0.55
 """Under μ_t ∝ t, progress is only log t. The paper's proof allows any power in (½, 1]."""
+
+
+def _shared(p: Problem, B: Array, other: Array) -> tuple[Array, Array]:
+    """B summed over the ranks, and the mean diagonal entry of the unsketched Gram matrix.
+
+    A sample of sparse data can have almost no weight, and damping in proportion to that would
+    let the step explode. The entry travels as one more row of B, so there is still one message.
+    """
+    xp, k = p.ops.xp, B.shape[2]
+    mine = xp.astype(p.ops.dot(other, other) / k, B.dtype)[:, None, None]
+    both = p.X.reduce(xp.concat([B, mine * xp.ones_like(B[:, :1, :])], axis=1))
+    return both[:, :-1, :], xp.astype(both[:, -1, 0], xp.float64)
 
 
 @dataclass(frozen=True)
@@ -41,7 +53,7 @@ class SANLS(Solver):
         fraction up to 1.0, and never below 2k. The default is a tenth, but all of a side
         that is under a tenth of the other.
     damping : float, default=0.01
-        μ_t is this, times t, times the mean diagonal entry of the sketched Gram matrix.
+        μ_t is this, times t, times the mean diagonal entry of the Gram matrix.
         From iteration 200 it grows as t^0.55 instead.
     check_every : int, default=10
         Iterations between measurements of the objective, each of which is a pass over X.
@@ -89,30 +101,29 @@ class SANLS(Solver):
         first: int,
         d: int,
         rng: np.random.Generator,
-    ) -> tuple[Array, Array]:
-        """BᵀB and X S B, given the other factor's rows from `first` that this rank owns."""
+    ) -> tuple[Array, Array, Array]:
+        """BᵀB, X S B and the damping's unit, given this rank's rows of `other`, from `first`."""
         ops, xp, length = p.ops, p.ops.xp, block.shape[1]
         restarts, owned, k = other.shape
         if self.sketch == "gaussian" and d < length:
             S = ops.asarray(
                 rng.standard_normal((length, d), np.float32) / math.sqrt(d), block.dtype
             )
-            B = p.X.reduce(ops.dense_product(S[first : first + owned, :].T, other))
-            return ops.gram(B), block.times(ops.dense_product(S, B))
+            B, unit = _shared(p, ops.dense_product(S[first : first + owned, :].T, other), other)
+            return ops.gram(B), block.times(ops.dense_product(S, B)), unit
         chosen = np.sort(rng.choice(length, d, replace=False))
         low, high = np.searchsorted(chosen, [first, first + owned]).tolist()
         B = xp.zeros((restarts, d, k), dtype=other.dtype)
         if high > low:
             B[:, low:high, :] = xp.take(other, ops.asarray(chosen[low:high] - first), axis=1)
-        B = p.X.reduce(B)
+        B, unit = _shared(p, B, other)
         cross = block.times(B) if d == length else block.times_sample(chosen, B * (length / d))
-        return ops.gram(B) * (length / d), cross
+        return ops.gram(B) * (length / d), cross, unit
 
     def _update(
-        self, p: Problem, F: Array, gram: Array, cross: Array, penalty: Penalty, damping: float
+        self, p: Problem, F: Array, gram: Array, cross: Array, penalty: Penalty, mu: Array
     ) -> Array:
-        ops, mu = p.ops, damping / F.shape[2] * trace(p.ops, gram)
-        gram = shifted(ops, gram, penalty.l2)
+        ops, gram = p.ops, shifted(p.ops, gram, penalty.l2)
         if self.method == "gradient":
             return ops.nesterov(
                 F, gram, cross, penalty.l1, ops.lipschitz(gram) + mu, each(F, 0.0), 1
@@ -131,12 +142,12 @@ class SANLS(Solver):
         damping = self.damping * min(iteration, BEND * (iteration / BEND) ** LATE_GROWTH)
 
         d = self._size(self.column_size, m, n, W.shape[2])
-        gram, cross = self._sketched(p, part.rows, H, part.column_bounds[rank], d, rng)
-        W = self._update(p, W, gram, cross, p.penalty_W, damping * (d < m))
+        gram, cross, unit = self._sketched(p, part.rows, H, part.column_bounds[rank], d, rng)
+        W = self._update(p, W, gram, cross, p.penalty_W, damping * (d < m) * unit)
 
         d = self._size(self.row_size, n, m, W.shape[2])
-        gram, cross = self._sketched(p, part.columns, W, part.row_bounds[rank], d, rng)
-        H = self._update(p, H, gram, cross, p.penalty_H, damping * (d < n))
+        gram, cross, unit = self._sketched(p, part.columns, W, part.row_bounds[rank], d, rng)
+        H = self._update(p, H, gram, cross, p.penalty_H, damping * (d < n) * unit)
 
         new = {"W": W, "H_mine": H}
         if iteration % self.check_every == 0 or iteration == p.last_iteration:
