@@ -331,6 +331,14 @@ def test_the_weighted_rule_recovers_from_a_change_sooner():
     assert weighted[-1] < 0.3 * mean[-1]
 
 
+def test_a_stream_with_large_negative_eigenvalues_settles():
+    rng = np.random.default_rng(0)
+    A, B = rng.random((60, 3)) ** 3, rng.random((60, 2))
+    M = A @ A.T - 3 * B @ B.T
+    model = gpunmf.OnlineSymNMF(3, random_state=0).fit([M] * 100)
+    assert model.reconstruction_err_ < 1.001 * embed(M, 3, 100).reconstruction_err_
+
+
 def test_a_bad_sample_loses_nothing_and_an_empty_first_one_does_no_harm():
     model = gpunmf.OnlineSymNMF(2, random_state=0).fit(
         [np.zeros((11, 11)), *[cliques([5, 6])] * 30]

@@ -17,8 +17,11 @@ from gpunmf.solvers._base import Solver, State, column, each, shifted, trace
 from gpunmf.solvers._problems import SymmetricProblem
 
 SWEEPS = 10
-MEETING = 1e-2
-"""ρ grows while ‖U − E‖ / ‖E‖ is above this and rising."""
+MEETING, ASTRAY = 1e-2, 0.5
+"""While ‖U − E‖ / ‖E‖ is rising, ρ creeps above the first and doubles above the second.
+
+U strays that far when it fits large negative eigenvalues of M, which E Eᵀ cannot.
+"""
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,8 @@ class Splitting(Solver):
         sums = [p.objective(E, product, gram), misfit, ops.dot(gap, gap), trace(ops, gram)]
         objective, misfit, apart, size = p.read(xp.stack(sums))
         if self.tau is None:
-            rho = np.where(apart > np.maximum(s["apart"], MEETING**2 * size), 1.05 * rho, rho)
+            rising = apart > np.maximum(s["apart"], MEETING**2 * size)
+            rho = rho * np.where(rising, np.where(apart > ASTRAY**2 * size, 2.0, 1.05), 1.0)
         else:
             limit, creep = 8.1 * E.shape[1] * E.shape[2] * self.tau**2 / p.unit, 1e-3 / p.unit
             rho = np.minimum(rho / (1 - np.minimum(creep / rho, 0.5)), limit)
