@@ -111,3 +111,10 @@ def test_graph_penalty_is_the_papers(form):
 def test_bad_graphs(graph, cause):
     with pytest.raises(ValueError, match=cause):
         factorize(U, fit={"graph": graph}, alpha_graph=1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_graph_term_does_not_round_below_zero(seed):
+    X = np.tile(uniform(1, 38, seed=seed), (59, 1)).astype(np.float32)
+    model = factorize(X, 1, 15, alpha_graph=0.01, alpha_H=1e-12, init="random")[2]
+    assert model.history_["objective"].min() >= 0

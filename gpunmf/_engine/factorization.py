@@ -122,6 +122,7 @@ def finish(
         if is_near_exact(X, objective, problem.baseline):
             objective = float(X.read(precise_loss(X, W, H, beta))[0])
         value = max(objective, 0.0)
-        total = value + float(X.read(problem.penalties(W, H))[0]) if problem.penalised else value
-    run.objectives[-1], run.factors = total, None
+        penalty = float(X.read(problem.penalties(W, H))[0]) if problem.penalised else 0.0
+    # The graph's term is a difference, and can round below zero.
+    run.objectives[-1], run.factors = value + max(penalty, 0.0), None
     return Result(W, H, value, run)
