@@ -86,30 +86,40 @@ def growth(report: Report) -> None:
     report.table("Growth of an iteration's cost", rows)
 
 
+def _small_race(report: Report, X: Any) -> list[float]:
+    """Milliseconds of each default call, the ratio of their errors, and the speed-up."""
+    models = (
+        peers.scikit_learn(5, "frobenius", random_state=0),
+        gpunmf.NMF(5, random_state=0, device=report.device),
+    )
+    theirs, ours = np.min([[timed(model.fit, X)[1] for model in models] for _ in range(20)], axis=0)
+    race = one_seed(report, Targets(None), [], "small", X, 5, 0)
+    ratio = models[1].reconstruction_err_ / models[0].reconstruction_err_
+    return [1e3 * theirs, 1e3 * ours, theirs / ours, ratio, race["scikit-learn"] / race["gpunmf"]]
+
+
 def small(report: Report) -> None:
     """100 × 50 at k = 5, where overhead rules."""
-    rng, rows = np.random.default_rng(0), []
-    for name, X in (
-        ("uniform", rng.random((100, 50))),
-        (
-            "rank 5 with noise",
-            rng.random((100, 5)) @ rng.random((5, 50)) + 0.1 * rng.random((100, 50)),
-        ),
-    ):
-        models = (
-            peers.scikit_learn(5, "frobenius", random_state=0),
-            gpunmf.NMF(5, random_state=0, device=report.device),
+    kinds: dict[str, Callable[[Any], Any]] = {
+        "uniform": lambda draw: draw((100, 50)),
+        "rank 5 with noise": lambda draw: draw((100, 5)) @ draw((5, 50)) + 0.1 * draw((100, 50)),
+    }
+    rows = []
+    for name, make in kinds.items():
+        runs = [_small_race(report, make(np.random.default_rng(seed).random)) for seed in range(15)]
+        theirs, ours, gain, ratio, equal = np.median(runs, axis=0).tolist()
+        rows.append(
+            {
+                "data": name,
+                "scikit-learn ms": theirs,
+                "gpunmf ms": ours,
+                "speed-up": gain,
+                "at worst": min(run[2] for run in runs),
+                "error ratio": f"{ratio:.4f}",
+                "speed-up to equal error": equal,
+            }
         )
-        theirs, ours = (min(timed(model.fit, X)[1] for _ in range(30)) for model in models)
-        ratio = models[1].reconstruction_err_ / models[0].reconstruction_err_
-        row = {"data": name, "default: scikit-learn ms": 1e3 * theirs, "gpunmf ms": 1e3 * ours}
-        race = one_seed(report, Targets(None), [], name, X, 5, 0)
-        row |= {
-            "error ratio": f"{ratio:.4f}",
-            "equal error: scikit-learn ms": 1e3 * race["scikit-learn"],
-        }
-        rows.append(row | {"and gpunmf ms": 1e3 * race["gpunmf"]})
-    report.table("A small matrix", rows)
+    report.table("The default call on small matrices: medians of 15", rows)
 
 
 _FIRST_FIT = """
