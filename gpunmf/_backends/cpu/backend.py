@@ -9,17 +9,15 @@ from gpunmf._backends import memory
 from gpunmf._backends.cpu import (
     dense,
     divergences,
-    fused,
     gradient,
-    masked,
     products,
     structure,
-    sweeps,
     symmetric,
 )
 from gpunmf._backends.cpu.layout import (
     ENTRY_COST,
-    Workshop,
+    STREAMED,
+    TINY,
     aligned,
     combined,
     csr_arrays,
@@ -29,23 +27,17 @@ from gpunmf._backends.cpu.layout import (
     strided,
     tally,
 )
-from gpunmf._backends.protocol import Array, Csr, HostArray, Mask, RowRule, Sweeps, Swept
+from gpunmf._backends.cpu.sweeping import SweepOps
+from gpunmf._backends.protocol import Array, Csr, HostArray, RowRule
 from gpunmf._backends.reference import Reference
 
-_STREAMED = 32
-"""The cost of moving one element through memory, in multiply-adds."""
 _STRIP_BYTES, _STRIP_ENTRIES, _STRIP_ROWS = 200_000, 32, 512
 """A sparse product's strip: its share of the cache, the least entries a row, and its height."""
-_ALL, _NONE = np.empty(0, np.int64), np.empty(0)
-_TINY = {4: float(np.finfo(np.float32).smallest_normal), 8: float(np.finfo(float).smallest_normal)}
+_ALL = np.empty(0, np.int64)
 
 
-class Cpu(Reference):
-    """See `protocol.Backend`. `share` processes divide this machine's cores."""
-
-    def __init__(self, share: int = 1) -> None:
-        super().__init__(np)
-        self.shop = Workshop(share)
+class Cpu(SweepOps):
+    """See `protocol.Backend`."""
 
     def session(self) -> contextlib.AbstractContextManager[None]:
         return self.shop.team.working()
@@ -77,7 +69,7 @@ class Cpu(Reference):
         X = X.T if abs(X.strides[0]) < abs(X.strides[1]) else X
         first, down, across = strided(X)
         flat = X.flags.c_contiguous
-        bounds = self.shop.even(X.size if flat else len(X), _STREAMED * X.size)
+        bounds = self.shop.even(X.size if flat else len(X), STREAMED * X.size)
         found = tally(bounds, 5)
 
         def task(part: int, low: int, high: int) -> None:
@@ -95,7 +87,7 @@ class Cpu(Reference):
         width = padded(restarts * k, F)
         if restarts == 1 and width == k and F.ctypes.data % 64 == 0:
             return F[0]
-        packed, bounds = aligned((n, width), F.dtype), self.shop.even(n, _STREAMED * n * width)
+        packed, bounds = aligned((n, width), F.dtype), self.shop.even(n, STREAMED * n * width)
         self.shop.run(bounds, lambda _, low, high: products.pack(low, high, F, packed))
         return packed
 
@@ -117,8 +109,8 @@ class Cpu(Reference):
         block = (min(n, reach), min(m, 48)) if flipped else (min(n, 96), min(m, reach))
         size = dense.product_scratch(block, width, len(columns) > 0)
         # A tall X, transposed, is split along its long side and the small results are added.
-        by_depth = flipped and m > n
-        bounds = self.shop.even(m if by_depth else n, n * m * max(width // 2, _STREAMED))
+        by_depth = flipped and m > n * max(1, self.shop.team.size // 4)
+        bounds = self.shop.even(m if by_depth else n, n * m * max(width // 2, STREAMED))
         out = aligned((len(bounds) - 1 if by_depth else 1, restarts, n, k), F.dtype)
 
         def task(part: int, low: int, high: int) -> None:
@@ -151,7 +143,7 @@ class Cpu(Reference):
         if self.shop.is_tiny(A.size * k):
             return np.matmul(A.mT, A if B is None else B, dtype=float)
         right, width = A if B is None else plain(B), padded(k, A)
-        bounds = self.shop.even(n, A.size * (width + _STREAMED))
+        bounds = self.shop.even(n, A.size * (width + STREAMED))
         out = tally(bounds, restarts, k, k)
 
         def task(part: int, low: int, high: int) -> None:
@@ -162,83 +154,10 @@ class Cpu(Reference):
         return combined(out)
 
     def dot(self, A: Array, B: Array) -> Array:
-        A, B, bounds = plain(A), plain(B), self.shop.even(A.shape[1], _STREAMED * A.size)
+        A, B, bounds = plain(A), plain(B), self.shop.even(A.shape[1], STREAMED * A.size)
         out = tally(bounds, len(A))
         self.shop.run(bounds, lambda part, low, high: products.dot(low, high, A, B, out[part]))
         return combined(out)
-
-    def _swept(
-        self,
-        kernel: Any,
-        args: Any,
-        F: Array,
-        how: Sweeps,
-        bounds: list[int],
-        size: int,
-        *more: HostArray,
-    ) -> Swept:
-        """`more` are further results, with one entry for each thread."""
-        (restarts, _, k), new = F.shape, aligned(F.shape, F.dtype)
-        controls: tuple[Any, ...]
-        if how.previous is None:
-            ahead, controls = new, (how.count, new, _NONE, False)
-        else:
-            ahead = aligned(F.shape, F.dtype)
-            controls = (how.count, plain(how.previous), how.momentum, True)
-        grams, sums = tally(bounds, restarts, k, k), tally(bounds, restarts, 1 + how.most)
-        size += products.gram_scratch(k, padded(k, F))
-
-        def task(part: int, low: int, high: int) -> None:
-            out = (new, ahead, grams[part], sums[part])
-            scratch = self.shop.scratch(part, size, F.dtype)
-            kernel(low, high, *args, controls, out, *[array[part] for array in more], scratch)
-
-        self.shop.run(bounds, task)
-        return Swept(new, ahead, combined(grams), combined(sums))
-
-    def sweep(self, F: Array, gram: Array, cross: Array, l1: float, how: Sweeps) -> Swept:
-        _, n, k = F.shape
-        bounds = self.shop.even(n, F.size * ((k + 16) * (how.most + 1) + 3 * _STREAMED))
-        anchor = _NONE if how.anchor is None else plain(how.anchor)
-        problem = (plain(F), plain(gram), plain(cross), anchor)
-        args = (problem, (float(l1), float(how.upper), _TINY[F.itemsize]))
-        return self._swept(sweeps.sweep, args, F, how, bounds, sweeps.sweep_scratch(k, register(F)))
-
-    def sweep_through(
-        self, X: Array, other: Array, F: Array, gram: Array, l1: float, how: Sweeps
-    ) -> tuple[Swept, Array]:
-        (restarts, n, k), m = F.shape, X.shape[1]
-        work = restarts * k * (2 * m + (k + 16) * (how.most + 1)) + _STREAMED * m
-        bounds = self.shop.even(n, n * work)
-        parts = len(bounds) - 1
-        # Each thread keeps sums for every column, which a wide X would not repay.
-        wide = m * X.itemsize > fused.LONGEST_ROW_BYTES or parts * m > 4 * n
-        if wide or X.strides[1] != X.itemsize:
-            return super().sweep_through(X, other, F, gram, l1, how)
-        back = aligned((parts, restarts, m, k), F.dtype)
-        problem = (plain(F), plain(gram), plain(other))
-        args = (problem, strided(X)[:2], (float(l1), float(how.upper), _TINY[F.itemsize]))
-        size = sweeps.sweep_scratch(k, register(F))
-        size += fused.through_scratch(restarts, k, m, padded(2 * restarts * k, F))
-        swept = self._swept(fused.sweep_through, args, F, how, bounds, size, back)
-        return swept, combined(back)
-
-    def masked_sweep(
-        self, F: Array, other: Array, cross: Array, mask: Mask, l1: float, l2: float, how: Sweeps
-    ) -> Swept:
-        (restarts, _, k), info = F.shape, np.finfo(F.dtype)
-        bounds = self.shop.by_entries(mask.pattern, restarts * (k + _STREAMED) * padded(k, F))
-        problem = (plain(F), self.gram(other), plain(cross), plain(other))
-        limits = (float(l1), float(l2), float(info.eps), float(info.smallest_normal))
-        args = (problem, (csr_arrays(mask.pattern), mask.complement), limits)
-        return self._swept(
-            masked.masked_sweep,
-            args,
-            F,
-            how,
-            bounds,
-            masked.masked_scratch(k, padded(k, F), register(F)),
-        )
 
     def nesterov(
         self,
@@ -253,7 +172,7 @@ class Cpu(Reference):
         (restarts, n, k), out = F.shape, aligned(F.shape, F.dtype)
         problem = (plain(F), gram.astype(F.dtype, order="C"), plain(cross))
         how = (np.divide(1, bound, out=np.zeros(restarts), where=bound > 0), plain(tol), int(steps))
-        bounds = self.shop.even(n, F.size * (k * steps + 3 * _STREAMED))
+        bounds = self.shop.even(n, F.size * (k * steps + 3 * STREAMED))
         slow = tally(bounds, restarts)
 
         def task(part: int, low: int, high: int) -> None:
@@ -268,7 +187,7 @@ class Cpu(Reference):
     ) -> Array:
         problem, out = (plain(F), plain(up), plain(down)), aligned(F.shape, F.dtype)
         limits = (float(l1), float(l2), float(power), float(tiny))
-        bounds = self.shop.even(F.shape[1], 3 * _STREAMED * F.size)
+        bounds = self.shop.even(F.shape[1], 3 * STREAMED * F.size)
         self.shop.run(
             bounds, lambda _, a, b: divergences.multiplicative(a, b, problem, limits, out)
         )
@@ -283,7 +202,7 @@ class Cpu(Reference):
         self, kernel: Any, X: Any, F: Array, other: Any, floor: float, bounds: list[int], size: int
     ) -> Any:
         F, up, loss = plain(F), aligned(F.shape, F.dtype), tally(bounds, len(F))
-        limits = (float(floor), _TINY[F.itemsize])
+        limits = (float(floor), TINY[F.itemsize])
 
         def task(part: int, low: int, high: int) -> None:
             scratch = self.shop.scratch(part, size, F.dtype)
@@ -305,7 +224,7 @@ class Cpu(Reference):
         self, X: Array, F: Array, other: Array, beta: float, floor: float
     ) -> tuple[Array, Array | None, Array]:
         width = padded(F.shape[2], F)
-        bounds = self.shop.even(len(X), X.size * len(F) * 2 * (width + _STREAMED))
+        bounds = self.shop.even(len(X), X.size * len(F) * 2 * (width + STREAMED))
         if beta == 1 and X.size and X.itemsize in X.strides:
             others = (self._padded(other), self._padded(other.mT))
             size = divergences.dense_scratch(width)

@@ -16,12 +16,16 @@ ENTRY_COST = 4
 """A gathered multiply-add, or a streamed element, against one in a register block."""
 ROW_COST = 4
 """A sparse row's overhead, in stored entries."""
+STREAMED = 32
+"""The cost of moving one element through memory, in multiply-adds."""
+ALIGNED_BYTES = 8192
+TINY = {4: float(np.finfo(np.float32).smallest_normal), 8: float(np.finfo(float).smallest_normal)}
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> HostArray:
     """An empty array that starts on a cache line, unless it is too small for that to matter."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size < 8192:
+    if size < ALIGNED_BYTES:
         return np.empty(shape, dtype)
     raw = np.empty(size + 64, np.uint8)
     return np.ndarray(shape, dtype, raw, -raw.ctypes.data % 64)
