@@ -99,7 +99,7 @@ class Workshop:
             X.cache[key] = np.searchsorted(cost, np.linspace(0, cost[-1], parts + 1)).tolist()
         return X.cache[key]
 
-    def run(self, bounds: list[int], task: Callable[[int, int, int], None]) -> None:
+    def run(self, bounds: list[int], task: Callable[[int, int, int], Any]) -> None:
         """Call task(part, low, high) for every share at once."""
         if len(bounds) == 2:
             return task(0, *bounds)
