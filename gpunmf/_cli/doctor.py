@@ -22,6 +22,8 @@ _PACKAGES = (
     "h5py",
     "anndata",
 )
+_SHAPE = (71, 67, 23)
+"""Rows, columns and rank: no multiple of a tile, and too large to be left to NumPy."""
 
 
 def _version(name: str) -> str:
@@ -53,7 +55,7 @@ def doctor(_: Namespace) -> int:
     ops, failures = _find_device(), 0
     print(f"Kernels on {ops.device} against the reference (the first run compiles them):")
     for name in checks.OPERATIONS:
-        errors = {dtype: checks.mismatch(ops, name, dtype, 71, 67) for dtype in checks.TOLERANCE}
+        errors = {dtype: checks.mismatch(ops, name, dtype, *_SHAPE) for dtype in checks.TOLERANCE}
         right = all(error < checks.TOLERANCE[dtype] for dtype, error in errors.items())
         failures += not right
         figures = "  ".join(f"{dtype} {error:.0e}" for dtype, error in errors.items())

@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 import gpunmf
+from gpunmf._backends import checks
 from gpunmf._backends.cuda import arrays
 from gpunmf._cli.main import main
 from tests.problems import FORMS, assert_close, embed, factorize, random_symmetric, uniform, untidy
@@ -196,6 +197,19 @@ def test_doctor_checks_the_gpu_that_it_finds_and_fails_on_a_mismatch(machine, mo
     out = capsys.readouterr().out
     assert "Kernels on cuda:0" in out
     assert [line.split()[0] for line in out.splitlines() if "MISMATCH" in line] == ["dot"]
+
+
+@pytest.mark.parametrize(
+    ("kernel", "operation"), [("products.gram", "gram"), ("dense.product", "dense_product")]
+)
+def test_doctor_reaches_the_kernels_that_tiny_inputs_skip(
+    machine, monkeypatch, capsys, kernel, operation
+):
+    machine.devices = 0
+    monkeypatch.setattr(checks, "OPERATIONS", {operation: checks.OPERATIONS[operation]})
+    monkeypatch.setattr(f"gpunmf._backends.cpu.{kernel}", lambda *args: args[-2].fill(0))
+    assert main(["doctor"]) == 1
+    assert "MISMATCH" in capsys.readouterr().out
 
 
 def test_doctor_without_a_gpu_checks_the_cpu(machine, capsys):
