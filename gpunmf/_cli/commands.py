@@ -105,6 +105,9 @@ class _Job:
         ending = "converged" if model.converged_ else "not converged"
         self.say(f"{model.n_iter_} iterations, {ending}; error {model.reconstruction_err_:.6g}.")
 
+    def save(self, model: Any) -> None:
+        model.set_params(verbose=0, checkpoint=None).save(self.results.path("model.npz"))
+
     def done(self) -> None:
         self.say(f"Wrote {', '.join(self.results.names)} in {self.results.folder}.")
 
@@ -137,7 +140,7 @@ def fit(args: Namespace) -> None:
         job.report(model)
         if (names := job.data.column_names) is not None:
             model.feature_names_in_ = np.array(names, object)
-        model.set_params(verbose=0, checkpoint=None).save(job.results.path("model.npz"))
+        job.save(model)
         job.write_rows("W.csv", _components(args.k), W)
         job.results.table(
             "H.csv",
@@ -184,7 +187,7 @@ def cluster(args: Namespace) -> None:
         model.affinity_matrix_ = None
     if job.leads:
         job.report(model)
-        model.set_params(verbose=0, checkpoint=None).save(job.results.path("model.npz"))
+        job.save(model)
         job.write_rows("labels.csv", ["cluster"], model.labels_[:, None])
         job.write_rows("W.csv", _components(args.k), model.embedding_)
         job.results.figure((14, 4.2), lambda figure: _draw_clusters(figure, model))

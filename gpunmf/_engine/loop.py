@@ -139,8 +139,8 @@ class Loop:
     def _iterate(self) -> bool:
         """Until the batch is empty or out of iterations; True if the callback stopped it."""
         controls, watched = self.controls, self.calls_back or self.controls.bar is not None
-        earlier = self._factors() if self.iteration and self.running else {}
         monotone = self.solver._monotone
+        earlier = self._factors() if self.iteration and self.running and not monotone else {}
         while self.running and self.iteration < controls.max_iter:
             self.iteration += 1
             self.state = self.solver._step(self.problem, self.state, self.iteration)
@@ -148,10 +148,9 @@ class Loop:
                 controls.bar.update(len(self.running))
             if "objective" not in self.state:
                 continue
-            converged = self._record(None if monotone else earlier)
+            converged = self._record(earlier)
             report = self._report() if watched else {}
-            if any(converged):
-                self._retire(converged, "converged")
+            self._retire(converged, "converged")
             earlier = self._factors() if self.running and not monotone else {}
             last = not self.running or self.iteration == controls.max_iter
             if controls.checkpoint is not None and (last or controls.checkpoint.due()):
@@ -164,7 +163,7 @@ class Loop:
                     return True
         return False
 
-    def _record(self, earlier: State | None) -> list[bool]:
+    def _record(self, earlier: State) -> list[bool]:
         """Returns which restarts converged. With `earlier` factors, each keeps its best iterate."""
         objective, seconds = self.state["objective"].tolist(), time.perf_counter() - self.began
         if not all(map(math.isfinite, objective)):
@@ -177,7 +176,7 @@ class Loop:
         worse, converged = [], []
         for place, run in enumerate(self.running):
             value, past = max(objective[place], 0.0), run.objectives
-            if past and earlier is not None:
+            if past and earlier:
                 if value <= past[-1] or value <= self.problem.noise:
                     run.factors = None
                 elif run.factors is None:
@@ -187,8 +186,7 @@ class Loop:
             past.append(value)
             run.seconds.append(seconds)
             converged.append(self._stalled(past))
-        if worse and earlier is not None:
-            self._hold(earlier, worse)
+        self._hold(earlier, worse)
         return (self.state["done"] | converged).tolist() if "done" in self.state else converged
 
     def _stalled(self, objectives: list[float]) -> bool:

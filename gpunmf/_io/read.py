@@ -82,14 +82,11 @@ def read_any(
                 "its format is unknown. "
                 f"Name one of {', '.join(FORMATS)}, such as {hint('format', 'table')}."
             )
-        for name in (
-            name
-            for name, value in options.items()
-            if value is not None and name not in _OPTIONS[kind]
-        ):
-            raise ValueError(
-                f"the option {name} does not apply to this kind of file. Leave it out."
-            )
+        for name, value in options.items():
+            if value is not None and name not in _OPTIONS[kind]:
+                raise ValueError(
+                    f"the option {name} does not apply to this kind of file. Leave it out."
+                )
         if kind in readers:
             found = readers[kind](path, *(options[name] for name in _OPTIONS[kind]))
         else:

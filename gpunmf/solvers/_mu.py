@@ -121,7 +121,9 @@ class MU(Solver):
         }
         if terms:
             new["H_next"] = ops.multiplicative(H, terms[0], terms[1], *p.penalty_H, power, tiny)
-        for side in ("WH" if terms else "W") if self.extrapolate else "":
+        if not self.extrapolate:
+            return new
+        for side in "WH" if terms else "W":
             plain = new[f"{side}_plain"] = new[f"{side}_next"]
             new[f"{side}_next"] = _extrapolated(p, plain, s.get(f"{side}_plain", plain), streak)
         return new

@@ -96,11 +96,8 @@ class Cpu(SweepOps):
             return X @ F
         if len(F) == 1 and X.shape[1] <= F.shape[2] + 24 and X.flags.c_contiguous:
             # Turning a factor: BLAS does as well, and a sparse fit need not compile the kernel.
-            out, work = (
-                aligned((1, len(X), F.shape[2]), F.dtype),
-                len(X) * F.size + STREAMED * X.size,
-            )
-            bounds = self.shop.even(len(X), work)
+            out = aligned((1, len(X), F.shape[2]), F.dtype)
+            bounds = self.shop.even(len(X), len(X) * F.size + STREAMED * X.size)
             self.shop.run(bounds, lambda _, a, b: np.matmul(X[a:b], F[0], out=out[0, a:b]))
             return out
         return self.sampled_product(

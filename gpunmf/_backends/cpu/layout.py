@@ -74,7 +74,8 @@ class Workshop:
     def scratch(self, part: int, size: int, dtype: Any) -> HostArray:
         held = self._scratch.get((part, dtype))
         if held is None or len(held) < size:
-            held = self._scratch[part, dtype] = aligned((max(size, 2048),), dtype)
+            least = ALIGNED_BYTES // 4  # so that it is aligned
+            held = self._scratch[part, dtype] = aligned((max(size, least),), dtype)
         return held
 
     def is_tiny(self, work: int) -> bool:
@@ -86,8 +87,6 @@ class Workshop:
 
     def even(self, rows: int, work: float) -> list[int]:
         """Bounds of equal shares of the rows."""
-        if work < 2 * GRAIN:
-            return [0, rows]
         parts = min(self.parts(work), max(1, rows))
         return [rows * part // parts for part in range(parts + 1)]
 

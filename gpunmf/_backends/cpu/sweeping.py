@@ -6,7 +6,6 @@ import numpy as np
 
 from gpunmf._backends.cpu import fused, masked, products, sweeps
 from gpunmf._backends.cpu.layout import (
-    ALIGNED_BYTES,
     STREAMED,
     TINY,
     Workshop,
@@ -17,6 +16,7 @@ from gpunmf._backends.cpu.layout import (
     plain,
     register,
     strided,
+    tally,
 )
 from gpunmf._backends.protocol import Array, HostArray, Mask, Sweeps, Swept
 from gpunmf._backends.reference import Reference
@@ -63,15 +63,17 @@ class SweepOps(Reference):
         back: HostArray | None = None,
     ) -> Swept:
         """`back` is a further result, with an entry for each thread."""
-        (restarts, _, k), parts, dtype = F.shape, len(plan.bounds) - 1, F.dtype
-        empty: Any = np.empty if F.nbytes < ALIGNED_BYTES else aligned
-        new = ahead = empty(F.shape, dtype)
+        (restarts, _, k), dtype = F.shape, F.dtype
+        new = ahead = aligned(F.shape, dtype)
         if how.previous is None:
             controls: tuple[Any, ...] = (how.count, new, _NONE, False)
         else:
-            ahead = empty(F.shape, dtype)
+            ahead = aligned(F.shape, dtype)
             controls = (how.count, plain(how.previous), how.momentum, True)
-        grams, sums = np.zeros((parts, restarts, k, k)), np.zeros((parts, restarts, 1 + plan.most))
+        grams, sums = (
+            tally(plan.bounds, restarts, k, k),
+            tally(plan.bounds, restarts, 1 + plan.most),
+        )
 
         def task(part: int, low: int, high: int) -> None:
             out, more = (new, ahead, grams[part], sums[part]), () if back is None else (back[part],)
@@ -97,10 +99,8 @@ class SweepOps(Reference):
         wide = m * X.itemsize > fused.LONGEST_ROW_BYTES or parts * m > 4 * n
         if wide or X.strides[1] != X.itemsize:
             return super().sweep_through(X, other, F, gram, l1, how)
-        problem, back = (
-            (plain(F), plain(gram), plain(other)),
-            np.empty((parts, *other.shape), F.dtype),
-        )
+        problem = (plain(F), plain(gram), plain(other))
+        back = np.empty((parts, *other.shape), F.dtype)
         args = (problem, strided(X)[:2], (float(l1), float(how.upper), TINY[F.itemsize]))
         return self._swept(fused.sweep_through, args, F, how, plan, back), combined(back)
 
