@@ -224,6 +224,13 @@ def long_fit(folder, fault=None):
         factorize(shard(U + (RANK == 1)), iterations=20, **options)
 
 
+def released(version, copy):
+    from tests import saved_checkpoints, test_releases
+
+    for name in saved_checkpoints.SHARDED_FITS:
+        test_releases.resumes(name, version, copy)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("error")
     globals()[sys.argv[1]](*sys.argv[2:])
