@@ -68,7 +68,7 @@ def test_cpu_kernels_stay_inside_their_scratch_and_assume_nothing_of_it(monkeypa
         return whole[:size]
 
     monkeypatch.setattr("gpunmf._backends.cpu.layout.GRAIN", 1)
-    monkeypatch.setattr("gpunmf._backends.cpu.layout.Workshop.scratch", scratch)
+    monkeypatch.setattr("gpunmf._backends.cpu.layout.Workers.scratch", scratch)
     for name in checks.OPERATIONS:
         error = checks.mismatch(_backends.select("cpu"), name, dtype, *shape)
         assert error < checks.TOLERANCE[dtype], name

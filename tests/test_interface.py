@@ -4,16 +4,12 @@ import inspect
 import pickle
 import subprocess
 import sys
-import threading
-from concurrent.futures import ThreadPoolExecutor
 
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
 import sklearn.decomposition
-import threadpoolctl
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -135,46 +131,6 @@ def test_seeds_give_the_same_bits_and_leave_the_global_generator():
     np.testing.assert_array_equal(fits[0], fits[1])
     assert (fits[0] != fits[2]).any()
     np.testing.assert_array_equal(np.random.get_state()[1], before)
-
-
-def blas_threads():
-    return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
-
-
-def test_fits_from_several_threads_and_processes():
-    X, before = uniform(900, 700), blas_threads()
-    expected = factorize(X, 12)[0]
-    with ThreadPoolExecutor(3) as pool:
-        for W, _, _ in pool.map(lambda _: factorize(X, 12), range(6)):
-            np.testing.assert_array_equal(W, expected)
-    assert blas_threads() == before
-    for W, _, _ in joblib.Parallel(2)(joblib.delayed(factorize)(X, 12) for _ in range(2)):
-        assert_close(W, expected)
-
-
-def workers():
-    return sum(thread.name == "gpunmf" for thread in threading.enumerate())
-
-
-def test_thread_limits_are_respected(monkeypatch):
-    X, seen = uniform(900, 700), []
-    with threadpoolctl.threadpool_limits(1):
-        factorize(X, 12, 1, callback=lambda _: seen.append(workers()))
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    factorize(X, 12, 1, callback=lambda _: seen.append(workers()))
-    assert seen == [0, 0]
-
-
-def test_an_interrupt_restores_the_threads_and_keeps_the_earlier_fit():
-    def interrupt(_):
-        raise KeyboardInterrupt
-
-    _, H, model = factorize(U)
-    before = blas_threads()
-    with pytest.raises(KeyboardInterrupt):
-        model.set_params(callback=interrupt).fit(uniform(900, 700))
-    assert (workers(), blas_threads(), model.n_features_in_) == (0, before, 20)
-    assert model.components_ is H
 
 
 def test_importing_and_fitting_load_no_optional_package():

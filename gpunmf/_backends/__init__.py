@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from gpunmf._backends.machine import ALONE, Share
 from gpunmf._backends.memory import on_gpu
 from gpunmf._backends.protocol import Backend, HostArray
 
 
-def select(
-    device: str | None, data: Any = None, local_rank: int = 0, local_size: int = 1
-) -> Backend:
-    """The backend for a `device` parameter; `local_size` MPI ranks share this machine."""
+def select(device: str | None, data: Any = None, share: Share = ALONE) -> Backend:
+    """The backend for a `device` parameter."""
     found = re.fullmatch(r"cpu|auto|cuda(?::(\d+))?", device) if isinstance(device, str) else None
     if device is not None and found is None:
         raise ValueError(
@@ -23,13 +22,13 @@ def select(
 
         try:
             index = int(found[1]) if found and found[1] else None
-            return discovery.open_device(index, data, local_rank if local_size > 1 else None)
+            return discovery.open_device(index, data, share.place if share != ALONE else None)
         except discovery.NoGpuError:
             if device != "auto":
                 raise
     from gpunmf._backends.cpu.backend import Cpu
 
-    return Cpu(local_size)
+    return Cpu(share)
 
 
 def greedy_colours(indices: HostArray, indptr: HostArray) -> HostArray:

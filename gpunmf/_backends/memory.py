@@ -1,8 +1,6 @@
-"""Where an array lives, and how much room the host has."""
+"""Where an array lives."""
 
-import os
 import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,28 +34,6 @@ def is_mapped(array: Any) -> bool:
             return True
         array = array.base
     return False
-
-
-def _kibibytes(path: str, name: str) -> int:
-    lines = Path(path).read_text().splitlines()
-    return 1024 * int(next(line for line in lines if line.startswith(name)).split()[1])
-
-
-def free_on_host() -> int:
-    """The least of what the system, the control group and the process's limits leave."""
-    if sys.platform != "linux":
-        known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", {})
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else sys.maxsize
-    import resource
-
-    room = [_kibibytes("/proc/meminfo", "MemAvailable")]
-    for limit, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-        if (cap := resource.getrlimit(limit)[0]) != resource.RLIM_INFINITY:
-            room.append(cap - _kibibytes("/proc/self/status", used))
-    group = Path("/sys/fs/cgroup/memory.max")
-    if group.exists() and (text := group.read_text().strip()).isdigit():
-        room.append(int(text) - _kibibytes("/proc/self/status", "VmRSS"))
-    return max(0, min(room))
 
 
 def size_text(size: float) -> str:

@@ -10,7 +10,7 @@ import array_api_compat.numpy as numpy_api
 import numpy as np
 import scipy.sparse as sp
 
-from gpunmf._backends import memory, reference_symmetric
+from gpunmf._backends import machine, memory, reference_symmetric
 from gpunmf._backends.protocol import (
     DEAD_PIVOT,
     NESTEROV_QUICK_STEPS,
@@ -53,7 +53,7 @@ class Reference(reference_symmetric.SymmetricOps):
         return contextlib.nullcontext()
 
     def free_memory(self) -> int:
-        return memory.free_on_host()
+        return machine.free_memory()
 
     def asarray(self, array: Any, dtype: Any = None) -> Array:
         return self.xp.asarray(np.asarray(memory.to_host(array), dtype))

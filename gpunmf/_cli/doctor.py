@@ -36,7 +36,7 @@ def _version(name: str) -> str:
 def _find_device() -> Backend:
     cpu: Any = _backends.select("cpu")
     with cpu.session():
-        print(f"CPU: {platform.machine()}, {cpu.shop.team.size} threads")
+        print(f"CPU: {platform.machine()}, {cpu.workers.team.size} threads")
     try:
         cupy, count = discovery.load_cupy()
         for index in range(count):

@@ -77,7 +77,7 @@ def batch_size(
         )
         if size > 1 and each * size > SMALL_BYTES:
             room = (
-                ops.free_memory() // problem.ranks.local_size
+                ops.free_memory() // problem.ranks.share.processes
                 if ops.device == "cpu"
                 else ops.free_memory()
             )

@@ -20,6 +20,7 @@ from gpunmf._engine.loop import Controls, progress_bar
 from gpunmf._operands.base import digest_of
 from gpunmf._operands.inputs import clean
 from gpunmf._operands.ranks import MpiRanks, Ranks, Sharded
+from gpunmf._warnings import warn
 
 _LOCAL = ("callback", "verbose", "device", "checkpoint_interval")
 """Parameters that do not change the result, and so may differ between ranks or on resuming."""
@@ -111,6 +112,25 @@ class Session:
             )
 
 
+def _check_features(estimator: Any, X: Any, matrix: Any, reset: bool) -> None:
+    """scikit-learn's check of the columns, with a warning that points at the caller."""
+    columns = list(getattr(X, "columns", []))
+    named = bool(columns) and all(isinstance(name, str) for name in columns)
+    if reset or named == hasattr(estimator, "feature_names_in_"):
+        validate_data(estimator, X if columns else matrix, reset=reset, skip_check_array=True)
+        return
+    name = type(estimator).__name__
+    if named:
+        warn(f"X has feature names, but {name} was fitted without feature names")
+    else:
+        warn(f"X does not have valid feature names, but {name} was fitted with feature names")
+    if matrix.shape[1] != estimator.n_features_in_:
+        raise ValueError(
+            f"X has {matrix.shape[1]} features, but {name} is expecting "
+            f"{estimator.n_features_in_} features as input."
+        )
+
+
 @contextlib.contextmanager
 def open_session(
     estimator: Any, X: Any, *, reset: bool, shards: bool = False, comm: Any = None
@@ -121,19 +141,14 @@ def open_session(
         raise TypeError(f"{estimator._name} does not take Sharded data here. NMF and SymNMF do.")
     ranks = MpiRanks(X.comm if sharded else comm) if sharded or comm is not None else Ranks()
     X = X.X_local if sharded else X
-    with ranks.guard(), contextlib.ExitStack() as stack:
+    with contextlib.closing(ranks), ranks.guard(), contextlib.ExitStack() as stack:
         with ranks.agreeing():
             estimator._validate_params()
-            ops = _backends.select(estimator.device, X, ranks.local_rank, ranks.local_size)
+            ops = _backends.select(estimator.device, X, ranks.share)
             stack.enter_context(ops.session())
             with ops.phase("validate"):
                 matrix = clean(X, least_rows=0 if sharded else 1)
-            validate_data(
-                estimator,
-                X if hasattr(X, "columns") else matrix,
-                reset=reset,
-                skip_check_array=True,
-            )
+            _check_features(estimator, X, matrix, reset)
         if ranks.size > 1:
             ranks.require_same(_described(estimator))
         yield Session(estimator, ops, ranks, matrix, began)

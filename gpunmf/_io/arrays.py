@@ -9,7 +9,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from gpunmf._backends.memory import free_on_host
+from gpunmf._backends.machine import free_memory
 from gpunmf._io.common import Matrix, as_csr, choose, open_bytes, require_room, require_shape, texts
 from gpunmf._io.text import Text
 
@@ -40,7 +40,7 @@ def read_npy(path: Path, may_map: bool) -> Matrix:
                 raise ValueError(
                     f"it declares the shape {shape}, and is too short for that. Copy it again."
                 )
-            if may_map or size > free_on_host() / 4:
+            if may_map or size > free_memory() / 4:
                 return Matrix(np.load(path, mmap_mode="r"), _kind="NumPy array, mapped")
         require_shape(shape, itemsize=dtype.itemsize)
         file.seek(0)

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import scipy.sparse as sp
 
-from gpunmf._backends.memory import free_on_host, size_text
+from gpunmf._backends.machine import free_memory, size_text
 
 LONGEST_SIDE = 2**31 - 1
 BYTES_PER_LINE = 32
@@ -50,7 +50,7 @@ def open_bytes(path: Path) -> IO[bytes]:
 
 
 def require_room(size: float, what: str) -> None:
-    if size > (free := free_on_host()):
+    if size > (free := free_memory()):
         raise ValueError(
             f"{what} would take {size_text(size)}, and {size_text(free)} is free. If that size is "
             "right, use a larger machine, or a .npy file, which is read from disk as needed."

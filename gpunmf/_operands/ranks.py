@@ -10,12 +10,24 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from gpunmf._backends.machine import ALONE, Share, my_cores
 from gpunmf._backends.memory import on_gpu
 from gpunmf._backends.protocol import Array, Backend
 from gpunmf._extras import require
 
 Value = TypeVar("Value")
 Error = TypeVar("Error", bound=BaseException)
+
+MOST_ELEMENTS = 2**31 - 1
+"""In one message, for an MPI that counts in 32 bits."""
+_PLACE_VARIABLES = (
+    ("OMPI_COMM_WORLD_LOCAL_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE"),
+    ("MPI_LOCALRANKID", "MPI_LOCALNRANKS"),
+    ("MV2_COMM_WORLD_LOCAL_RANK", "MV2_COMM_WORLD_LOCAL_SIZE"),
+    ("PALS_LOCAL_RANKID", "PALS_LOCAL_SIZE"),
+    ("SLURM_LOCALID", "SLURM_NTASKS_PER_NODE"),
+)
+"""Where launchers put a rank's place among those of its machine, and their number."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +55,15 @@ def everywhere(error: Error) -> Error:
 
 
 class Ranks:
-    rank, size, local_rank, local_size = 0, 1, 0, 1
+    rank = 0
+    size = 1
+    share = ALONE
+
+    def close(self) -> None:
+        """All ranks call this when they are done."""
 
     def gather(self, value: Value) -> list[Value]:
-        """Every rank's value of a small Python object."""
+        """Every rank's value of a Python object."""
         return [value]
 
     def first(self, value: Value) -> Value:
@@ -80,15 +97,42 @@ class Ranks:
                     raise everywhere(ValueError(f"{name} is {found}. Give every rank the same."))
 
 
+def _launched_share() -> Share | None:
+    for place, processes in _PLACE_VARIABLES:
+        if (text := os.environ.get(place, "")).isdecimal():
+            count = os.environ.get(processes, "")
+            return Share(int(text), int(count) if count.isdecimal() else int(text) + 1)
+    return None
+
+
 class MpiRanks(Ranks):
+    """Talks on a duplicate of the communicator, so that the user's messages and ours never meet."""
+
     def __init__(self, comm: Any) -> None:
         self.mpi = require("mpi4py.MPI", "mpi")
-        self.comm = self.mpi.COMM_WORLD if comm is None else comm
+        if comm is not None and not isinstance(comm, self.mpi.Intracomm):
+            raise TypeError(f"comm is a {type(comm).__name__}. Pass an mpi4py communicator.")
+        self.comm = (self.mpi.COMM_WORLD if comm is None else comm).Dup()
+        self._any_size = require("mpi4py.util.pkl5", "mpi").Intracomm(self.comm)
         self.rank, self.size = self.comm.Get_rank(), self.comm.Get_size()
-        machine = self.comm.Split_type(self.mpi.COMM_TYPE_SHARED)
-        self.local_rank, self.local_size = machine.Get_rank(), machine.Get_size()
-        machine.Free()
+        self.share = self._find_share()
         self.cuda_aware = all(self.gather(self._takes_device_buffers()))
+
+    def close(self) -> None:
+        self.comm.Free()
+
+    def _find_share(self) -> Share:
+        """Ranks outside the communicator cannot be asked, so the launcher speaks for them."""
+        machine, mine = self.comm.Split_type(self.mpi.COMM_TYPE_SHARED), my_cores()
+        on_my_cores = sum(bool(mine & theirs) for theirs in machine.allgather(mine))
+        seen = Share(machine.Get_rank(), machine.Get_size(), on_my_cores)
+        machine.Free()
+        if self.size == self.mpi.COMM_WORLD.Get_size():
+            return seen
+        launched = _launched_share() or seen._replace(place=self.mpi.COMM_WORLD.Get_rank())
+        processes = max(launched.processes, seen.processes)
+        if_spread_evenly = processes * len(mine) // (os.cpu_count() or 1)
+        return Share(launched.place, processes, max(on_my_cores, if_spread_evenly))
 
     def _takes_device_buffers(self) -> bool:
         """mpi4py cannot ask, so go by the switches that the MPI libraries themselves read."""
@@ -97,13 +141,13 @@ class MpiRanks(Ranks):
         return os.environ.get("GPUNMF_CUDA_AWARE_MPI", str(int(detected))) == "1"
 
     def gather(self, value: Value) -> list[Value]:
-        return self.comm.allgather(value)
+        return self._any_size.allgather(value)
 
     def first(self, value: Value) -> Value:
         return self.comm.bcast(value)
 
     def swap(self, value: Value, to: int, source: int) -> Value:
-        return self.comm.sendrecv(value, to, source=source)
+        return self._any_size.sendrecv(value, to, source=source)
 
     def _buffers(self, ops: Backend, array: Array, shape: tuple[int, ...]) -> tuple[Any, Any]:
         """A buffer to send from and one to receive in: on the device if MPI can use it."""
@@ -116,11 +160,15 @@ class MpiRanks(Ranks):
 
     def sum(self, ops: Backend, array: Array) -> Array:
         mine, result = self._buffers(ops, array, array.shape)
-        self.comm.Allreduce(mine, result)
+        for low in range(0, result.size, MOST_ELEMENTS):
+            piece = slice(low, low + MOST_ELEMENTS)
+            self.comm.Allreduce(mine.ravel()[piece], result.ravel()[piece])
         return ops.asarray(result)
 
     def concatenate(self, ops: Backend, array: Array, counts: list[int]) -> Array:
         (restarts, _, k), xp = array.shape, ops.xp
+        if sum(counts) * restarts * k > MOST_ELEMENTS:
+            return ops.asarray(np.concatenate(self.gather(ops.to_host(array)), axis=1))
         by_rows = xp.permute_dims(array, (1, 0, 2))
         mine, result = self._buffers(ops, by_rows, (sum(counts), restarts, k))
         self.comm.Allgatherv(mine, [result, [count * restarts * k for count in counts]])

@@ -40,7 +40,7 @@ class Cpu(SweepOps):
     """See `protocol.Backend`."""
 
     def session(self) -> contextlib.AbstractContextManager[None]:
-        return self.shop.team.working()
+        return self.workers.team.working()
 
     def asarray(self, array: Any, dtype: Any = None) -> Array:
         return np.asarray(memory.to_host(array), dtype)
@@ -53,14 +53,14 @@ class Cpu(SweepOps):
     def transpose(self, X: Csr) -> Csr:
         (n, m), csr = X.shape, csr_arrays(X)
         # Each thread needs a counter for every column, so few entries get few threads.
-        bounds = self.shop.by_entries(X, 100 * min(1, len(X.data) / (16 * m + 1)))
+        bounds = self.workers.by_entries(X, 100 * min(1, len(X.data) / (16 * m + 1)))
         counts = np.zeros((len(bounds) - 1, m), np.int64)
-        self.shop.run(bounds, lambda p, a, b: structure.count_columns(a, b, csr, counts[p]))
+        self.workers.run(bounds, lambda p, a, b: structure.count_columns(a, b, csr, counts[p]))
         indptr = np.concatenate([[0], np.cumsum(counts.sum(axis=0))])
         cursors = indptr[:-1] + np.cumsum(counts, axis=0) - counts
         kind = np.int32 if max(n, len(X.data)) < 2**31 else np.int64
         data, rows = np.empty(len(X.data), X.data.dtype), np.empty(len(X.data), kind)
-        self.shop.run(
+        self.workers.run(
             bounds, lambda p, a, b: structure.scatter_columns(a, b, csr, cursors[p], data, rows)
         )
         return Csr(data, rows, indptr.astype(kind), (m, n))
@@ -69,17 +69,17 @@ class Cpu(SweepOps):
         X = X.T if abs(X.strides[0]) < abs(X.strides[1]) else X
         first, down, across = strided(X)
         flat = X.flags.c_contiguous
-        bounds = self.shop.even(X.size if flat else len(X), STREAMED * X.size)
+        bounds = self.workers.even(X.size if flat else len(X), STREAMED * X.size)
         found = tally(bounds, 5)
 
         def task(part: int, low: int, high: int) -> None:
-            scratch = self.shop.scratch(part, 2 * register(X), X.dtype)
+            scratch = self.workers.scratch(part, 2 * register(X), X.dtype)
             if flat:  # one long row, as if the second of a matrix whose first is `low` long
                 structure.survey(1, 2, first, (high - low, low, 1), found[part], scratch)
             else:
                 structure.survey(low, high, first, (X.shape[1], down, across), found[part], scratch)
 
-        self.shop.run(bounds, task)
+        self.workers.run(bounds, task)
         return np.array([found[:, 0].min(), found[:, 1].max(), *found[:, 2:].sum(axis=0)])
 
     def _packed(self, F: Array) -> HostArray:
@@ -87,18 +87,18 @@ class Cpu(SweepOps):
         width = padded(restarts * k, F)
         if restarts == 1 and width == k and F.ctypes.data % 64 == 0:
             return F[0]
-        packed, bounds = aligned((n, width), F.dtype), self.shop.even(n, STREAMED * n * width)
-        self.shop.run(bounds, lambda _, low, high: products.pack(low, high, F, packed))
+        packed, bounds = aligned((n, width), F.dtype), self.workers.even(n, STREAMED * n * width)
+        self.workers.run(bounds, lambda _, low, high: products.pack(low, high, F, packed))
         return packed
 
     def dense_product(self, X: Array, F: Array) -> Array:
-        if self.shop.is_tiny(X.shape[0] * F.size):
+        if self.workers.is_tiny(X.shape[0] * F.size):
             return X @ F
         if len(F) == 1 and X.shape[1] <= F.shape[2] + 24 and X.flags.c_contiguous:
             # Turning a factor: BLAS does as well, and a sparse fit need not compile the kernel.
             out = aligned((1, len(X), F.shape[2]), F.dtype)
-            bounds = self.shop.even(len(X), len(X) * F.size + STREAMED * X.size)
-            self.shop.run(bounds, lambda _, a, b: np.matmul(X[a:b], F[0], out=out[0, a:b]))
+            bounds = self.workers.even(len(X), len(X) * F.size + STREAMED * X.size)
+            self.workers.run(bounds, lambda _, a, b: np.matmul(X[a:b], F[0], out=out[0, a:b]))
             return out
         return self.sampled_product(
             X, _ALL if X.itemsize in X.strides else np.arange(X.shape[1]), F
@@ -115,18 +115,18 @@ class Cpu(SweepOps):
         block = (min(n, reach), min(m, 48)) if flipped else (min(n, 96), min(m, reach))
         size = dense.product_scratch(block, width, len(columns) > 0)
         # A tall X, transposed, is split along its long side and the small results are added.
-        by_depth = flipped and m > n * max(1, self.shop.team.size // 4)
-        bounds = self.shop.even(m if by_depth else n, n * m * max(width // 2, STREAMED))
+        by_depth = flipped and m > n * max(1, self.workers.team.size // 4)
+        bounds = self.workers.even(m if by_depth else n, n * m * max(width // 2, STREAMED))
         out = aligned((len(bounds) - 1 if by_depth else 1, restarts, n, k), F.dtype)
 
         def task(part: int, low: int, high: int) -> None:
             box, target = ((0, n, low, high), part) if by_depth else ((low, high, 0, m), 0)
-            scratch = self.shop.scratch(part, size, F.dtype)
+            scratch = self.workers.scratch(part, size, F.dtype)
             dense.product(
                 box, (first, down, across, flipped), columns, block, F, out[target], scratch
             )
 
-        self.shop.run(bounds, task)
+        self.workers.run(bounds, task)
         return combined(out)
 
     def sparse_product(self, X: Csr, F: Array) -> Array:
@@ -137,32 +137,32 @@ class Cpu(SweepOps):
         block = (64 if strips == 1 else _STRIP_ROWS, m // strips + 1)
 
         def task(part: int, low: int, high: int) -> None:
-            sums = self.shop.scratch(part, block[0] * width, F.dtype)
-            cursors = self.shop.scratch(part, block[0], np.int64)
+            sums = self.workers.scratch(part, block[0] * width, F.dtype)
+            cursors = self.workers.scratch(part, block[0], np.int64)
             products.sparse(low, high, csr, block, packed, out, (sums, cursors))
 
-        self.shop.run(self.shop.by_entries(X, ENTRY_COST * width), task)
+        self.workers.run(self.workers.by_entries(X, ENTRY_COST * width), task)
         return out
 
     def gram(self, A: Array, B: Array | None = None) -> Array:
         (restarts, n, k), A = A.shape, plain(A)
-        if self.shop.is_tiny(A.size * k):
+        if self.workers.is_tiny(A.size * k):
             return np.matmul(A.mT, A if B is None else B, dtype=float)
         right, width = A if B is None else plain(B), padded(k, A)
-        bounds = self.shop.even(n, A.size * (width + STREAMED))
+        bounds = self.workers.even(n, A.size * (width + STREAMED))
         out = tally(bounds, restarts, k, k)
 
         def task(part: int, low: int, high: int) -> None:
-            scratch = self.shop.scratch(part, products.gram_scratch(k, width), A.dtype)
+            scratch = self.workers.scratch(part, products.gram_scratch(k, width), A.dtype)
             products.gram(low, high, A, right, out[part], scratch)
 
-        self.shop.run(bounds, task)
+        self.workers.run(bounds, task)
         return combined(out)
 
     def dot(self, A: Array, B: Array) -> Array:
-        A, B, bounds = plain(A), plain(B), self.shop.even(A.shape[1], STREAMED * A.size)
+        A, B, bounds = plain(A), plain(B), self.workers.even(A.shape[1], STREAMED * A.size)
         out = tally(bounds, len(A))
-        self.shop.run(bounds, lambda part, low, high: products.dot(low, high, A, B, out[part]))
+        self.workers.run(bounds, lambda part, low, high: products.dot(low, high, A, B, out[part]))
         return combined(out)
 
     def nesterov(
@@ -178,14 +178,14 @@ class Cpu(SweepOps):
         (restarts, n, k), out = F.shape, aligned(F.shape, F.dtype)
         problem = (plain(F), gram.astype(F.dtype, order="C"), plain(cross))
         how = (np.divide(1, bound, out=np.zeros(restarts), where=bound > 0), plain(tol), int(steps))
-        bounds = self.shop.even(n, F.size * (k * steps + 3 * STREAMED))
+        bounds = self.workers.even(n, F.size * (k * steps + 3 * STREAMED))
         slow = tally(bounds, restarts)
 
         def task(part: int, low: int, high: int) -> None:
-            scratch = self.shop.scratch(part, gradient.nesterov_scratch(k, register(F)), F.dtype)
+            scratch = self.workers.scratch(part, gradient.nesterov_scratch(k, register(F)), F.dtype)
             gradient.nesterov(low, high, problem, float(l1), how, out, slow[part], scratch)
 
-        self.shop.run(bounds, task)
+        self.workers.run(bounds, task)
         return out, combined(slow)
 
     def multiplicative(
@@ -193,8 +193,8 @@ class Cpu(SweepOps):
     ) -> Array:
         problem, out = (plain(F), plain(up), plain(down)), aligned(F.shape, F.dtype)
         limits = (float(l1), float(l2), float(power), float(tiny))
-        bounds = self.shop.even(F.shape[1], 3 * STREAMED * F.size)
-        self.shop.run(
+        bounds = self.workers.even(F.shape[1], 3 * STREAMED * F.size)
+        self.workers.run(
             bounds, lambda _, a, b: divergences.multiplicative(a, b, problem, limits, out)
         )
         return out
@@ -211,15 +211,15 @@ class Cpu(SweepOps):
         limits = (float(floor), TINY[F.itemsize])
 
         def task(part: int, low: int, high: int) -> None:
-            scratch = self.shop.scratch(part, size, F.dtype)
+            scratch = self.workers.scratch(part, size, F.dtype)
             kernel(low, high, X, F, other, limits, (up, loss[part]), scratch)
 
-        self.shop.run(bounds, task)
+        self.workers.run(bounds, task)
         return up, combined(loss)
 
     def kl_product(self, X: Csr, F: Array, other: Array, floor: float) -> tuple[Array, Array]:
         width = padded(F.shape[2], F)
-        bounds = self.shop.by_entries(X, 3 * ENTRY_COST * width * len(F))
+        bounds = self.workers.by_entries(X, 3 * ENTRY_COST * width * len(F))
         size = 2 * width + divergences.RUN
         up, loss = self._kl(
             divergences.sparse_kl, csr_arrays(X), F, self._padded(other), floor, bounds, size
@@ -230,7 +230,7 @@ class Cpu(SweepOps):
         self, X: Array, F: Array, other: Array, beta: float, floor: float
     ) -> tuple[Array, Array | None, Array]:
         width = padded(F.shape[2], F)
-        bounds = self.shop.even(len(X), X.size * len(F) * 2 * (width + STREAMED))
+        bounds = self.workers.even(len(X), X.size * len(F) * 2 * (width + STREAMED))
         if beta == 1 and X.size and X.itemsize in X.strides:
             others = (self._padded(other), self._padded(other.mT))
             size = divergences.dense_scratch(width)
@@ -243,7 +243,7 @@ class Cpu(SweepOps):
                 self, X[low:high], F[:, low:high], other, beta, floor
             )
 
-        self.shop.run(bounds, task)
+        self.workers.run(bounds, task)
         ups, downs, losses = zip(*found, strict=True)
         return np.hstack(ups), None if beta == 1 else np.hstack(downs), sum(losses)
 
@@ -254,8 +254,8 @@ class Cpu(SweepOps):
 
     def _row_scratch(self, part: int, E: Array) -> tuple[HostArray, HostArray]:
         k = E.shape[2]  # a negative part keeps the two apart when E is float64 too
-        work = self.shop.scratch(-1 - part, symmetric.ROW_VECTORS * k, np.float64)
-        return self.shop.scratch(part, k, E.dtype), work
+        work = self.workers.scratch(-1 - part, symmetric.ROW_VECTORS * k, np.float64)
+        return self.workers.scratch(part, k, E.dtype), work
 
     def serial_rows(
         self, E: Array, gram: Array, M: Csr, outside: Array | None, order: HostArray, rule: RowRule
@@ -278,11 +278,11 @@ class Cpu(SweepOps):
         work = restarts * (k + 16) * 100 * max(1, rule.repeats)
         if isinstance(source, Csr):
             M, given = source, np.empty((0, 0, 0), E.dtype)
-            bounds = self.shop.by_entries(M, work / 8)
+            bounds = self.workers.by_entries(M, work / 8)
         else:
             M = Csr(np.empty(0, E.dtype), np.empty(0, np.int32), np.zeros(1), (0, 0))
             given = plain(source)
-            bounds = self.shop.even(rows, rows * work)
+            bounds = self.workers.even(rows, rows * work)
         old, change = (np.empty((restarts, rows, k), E.dtype) for _ in range(2))
         matrix = (csr_arrays(M), plain(diagonal), given)
         settings = (int(rule.repeats), float(rule.l1))
@@ -292,7 +292,7 @@ class Cpu(SweepOps):
             out, scratch = (old, change, sums[part]), self._row_scratch(part, E)
             symmetric.propose(low, high, start, E, plain(gram), matrix, settings, out, scratch)
 
-        self.shop.run(bounds, task)
+        self.workers.run(bounds, task)
         return old, change, combined(sums)
 
     def block_step(

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpunmf._backends.cpu.simd import VECTOR_BYTES
 from gpunmf._backends.cpu.threads import Team
+from gpunmf._backends.machine import Share
 from gpunmf._backends.protocol import Csr, HostArray
 
 GRAIN = 4_000_000
@@ -64,10 +65,10 @@ def padded(length: int, like: HostArray) -> int:
     return -(-length // register(like)) * register(like)
 
 
-class Workshop:
+class Workers:
     """A team of threads, each with scratch memory that outlives a call."""
 
-    def __init__(self, share: int) -> None:
+    def __init__(self, share: Share) -> None:
         self.team = Team(share)
         self._scratch: dict[tuple[int, Any], HostArray] = {}
 

@@ -8,7 +8,7 @@ from gpunmf._backends.cpu import fused, masked, products, sweeps
 from gpunmf._backends.cpu.layout import (
     STREAMED,
     TINY,
-    Workshop,
+    Workers,
     aligned,
     combined,
     csr_arrays,
@@ -18,6 +18,7 @@ from gpunmf._backends.cpu.layout import (
     strided,
     tally,
 )
+from gpunmf._backends.machine import ALONE, Share
 from gpunmf._backends.protocol import Array, HostArray, Mask, Sweeps, Swept
 from gpunmf._backends.reference import Reference
 
@@ -33,23 +34,23 @@ class _Plan(NamedTuple):
 
 
 class SweepOps(Reference):
-    """`share` processes divide this machine's cores."""
+    """`share` says how MPI ranks divide this machine's cores."""
 
-    def __init__(self, share: int = 1) -> None:
+    def __init__(self, share: Share = ALONE) -> None:
         super().__init__(np)
-        self.shop = Workshop(share)
+        self.workers = Workers(share)
         self._plans: dict[tuple[Any, ...], _Plan] = {}
 
     def _plan(self, F: Array, columns: int, most: int) -> _Plan:
         """`columns` are those of X, if the kernel reads it, and otherwise 0."""
-        key = (F.shape, F.itemsize, columns, most, self.shop.team.size)
+        key = (F.shape, F.itemsize, columns, most, self.workers.team.size)
         if (plan := self._plans.get(key)) is None:
             restarts, n, k = F.shape
             entry = 2 * columns + (k + 16) * (most + 1) + 3 * STREAMED
             size = sweeps.sweep_scratch(k, register(F)) + products.gram_scratch(k, padded(k, F))
             if columns:
                 size += fused.through_scratch(restarts, k, columns, padded(2 * restarts * k, F))
-            bounds = self.shop.even(n, F.size * entry + STREAMED * n * columns)
+            bounds = self.workers.even(n, F.size * entry + STREAMED * n * columns)
             plan = self._plans[key] = _Plan(bounds, size, most)
         return plan
 
@@ -78,10 +79,16 @@ class SweepOps(Reference):
         def task(part: int, low: int, high: int) -> None:
             out, more = (new, ahead, grams[part], sums[part]), () if back is None else (back[part],)
             kernel(
-                low, high, *args, controls, out, *more, self.shop.scratch(part, plan.scratch, dtype)
+                low,
+                high,
+                *args,
+                controls,
+                out,
+                *more,
+                self.workers.scratch(part, plan.scratch, dtype),
             )
 
-        self.shop.run(plan.bounds, task)
+        self.workers.run(plan.bounds, task)
         return Swept(new, ahead, combined(grams), combined(sums))
 
     def sweep(self, F: Array, gram: Array, cross: Array, l1: float, how: Sweeps) -> Swept:
@@ -108,7 +115,7 @@ class SweepOps(Reference):
         self, F: Array, other: Array, cross: Array, mask: Mask, l1: float, l2: float, how: Sweeps
     ) -> Swept:
         (restarts, _, k), info, width = F.shape, np.finfo(F.dtype), padded(F.shape[2], F)
-        bounds = self.shop.by_entries(mask.pattern, restarts * (k + STREAMED) * width)
+        bounds = self.workers.by_entries(mask.pattern, restarts * (k + STREAMED) * width)
         size = masked.masked_scratch(k, width, register(F)) + products.gram_scratch(k, width)
         problem = (plain(F), self.gram(other), plain(cross), plain(other))
         limits = (float(l1), float(l2), float(info.eps), float(info.smallest_normal))
