@@ -57,7 +57,7 @@ def test_a_pure_wheel_works_where_nothing_can_be_written(tmp_path):
             if name.startswith(("tests", "benchmarks")) or "__pycache__" in name
         ]
     install_and_fit(wheel, tmp_path / "site", HOME=str(wheel), XDG_CACHE_HOME=str(wheel))
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.nbc"))
 
 
 def test_a_git_url_installs(tmp_path):
@@ -72,4 +72,4 @@ def test_a_git_url_installs(tmp_path):
     ):
         subprocess.run(["git", *command], cwd=repository, check=True)
     install_and_fit(f"git+{repository.as_uri()}", tmp_path / "site")
-    assert list((tmp_path / "site").rglob("*.nbi"))
+    assert list((tmp_path / "site").rglob("*.nbc"))

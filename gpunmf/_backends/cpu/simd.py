@@ -16,6 +16,8 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
+from gpunmf._backends.cpu import cache
+
 _FEATURES = numba.config.CPU_FEATURES
 _FEATURES = get_host_cpu_features() if _FEATURES is None else _FEATURES
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
@@ -27,10 +29,9 @@ _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point that releases the GIL, cached on disk where that is possible."""
-    try:
-        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
-    except RuntimeError:  # neither the package nor the user's cache folder is writable
-        return numba.njit(function, nogil=True, **_OPTIONS)
+    dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
+    cache.attach(dispatcher)
+    return dispatcher
 
 
 def helper(function: Callable[..., Any]) -> Any:
