@@ -7,6 +7,7 @@ import contextlib
 import json
 import math
 import os
+import stat
 import uuid
 import zipfile
 import zlib
@@ -23,18 +24,39 @@ FORMAT, VERSION = "gpunmf", 1
 PathLike = str | os.PathLike[str]
 
 
+def _sync_folder(folder: Path) -> None:
+    """Make a rename outlast a power cut. Windows, and some file systems, offer no way to."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """A temporary path that takes the place of `path` only once it is whole and on disk."""
+    """A temporary path that takes the place of `path` only once it is whole and on disk.
+
+    An earlier file's permissions and group are kept, and until then only the owner can read it.
+    """
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    earlier = target.stat() if target.exists() else None
     try:
+        temporary.touch(0o600 if earlier else 0o666)
         yield temporary
         with open(temporary, "r+b") as file:
             os.fsync(file.fileno())
+        if earlier:
+            with contextlib.suppress(AttributeError, OSError):  # Windows; not one of our groups
+                os.chown(temporary, -1, earlier.st_gid)
+            with contextlib.suppress(OSError):  # a file system without permissions
+                temporary.chmod(stat.S_IMODE(earlier.st_mode))
         os.replace(temporary, target)
+        _sync_folder(target.parent)
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -1,6 +1,8 @@
 """Saving and loading, today and from every released format version."""
 
+import os
 import shutil
+import stat
 import subprocess
 import sys
 
@@ -92,3 +94,15 @@ def test_a_kill_during_a_save_leaves_the_earlier_file(tmp_path):
     path = shutil.copy(FOLDER / "v1" / "NMF.npz", tmp_path)
     assert subprocess.run([sys.executable, "-c", KILLED, path]).returncode == -9
     assert (tmp_path / "NMF.npz").read_bytes() == (FOLDER / "v1" / "NMF.npz").read_bytes()
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o400])
+def test_saving_over_a_file_keeps_its_mode_and_syncs_the_folder(tmp_path, monkeypatch, mode):
+    path, synced, model = tmp_path / "model.npz", [], gpunmf.load(FOLDER / "v1" / "NMF.npz")
+    path.touch()
+    path.chmod(mode)
+    monkeypatch.setattr(os, "fsync", lambda file: synced.append(os.fstat(file)))
+    model.save(path)
+    assert stat.S_IMODE(path.stat().st_mode) == mode
+    assert [found.st_ino for found in synced] == [path.stat().st_ino, tmp_path.stat().st_ino]
+    assert stat.S_IMODE(synced[0].st_mode) == 0o600  # while it was being written

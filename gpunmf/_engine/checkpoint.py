@@ -2,11 +2,13 @@
 
 One process keeps everything in one file. Under MPI each rank writes a part, into the slot that
 the last checkpoint does not use, and rank 0 then replaces the small file that names the slot.
-A job killed at any moment therefore leaves a whole checkpoint.
+A job killed at any moment therefore leaves a whole checkpoint. The small file and the parts all
+name their generation, so that a part left by another write is never taken for this one's.
 """
 
 import os
 import time
+import uuid
 from typing import Any
 
 from gpunmf import _archive
@@ -45,6 +47,11 @@ class Checkpoint:
         self.seed, self.slot = index["seed"], index["slot"]
         with self.ranks.agreeing():
             part = index if self.ranks.size == 1 else _archive.read(self._part(), "checkpoint")
+            if part.get("generation") != index.get("generation"):
+                raise ValueError(
+                    f"{self._part()} was not written together with {self.path}. Copy all of the "
+                    "checkpoint's files at one time, or delete it to start again."
+                )
         self.saved = part["progress"]
 
     def refuse(self, reason: str) -> None:
@@ -62,12 +69,13 @@ class Checkpoint:
 
     def write(self, progress: dict[str, Any]) -> None:
         self.slot = 1 - self.slot
-        index = {"identity": self.identity, "seed": self.seed, "slot": self.slot}
+        generation = {"generation": self.ranks.first(uuid.uuid4().hex)}
+        index = {"identity": self.identity, "seed": self.seed, "slot": self.slot} | generation
         if self.ranks.size == 1:
             index["progress"] = progress
         else:
             with self.ranks.agreeing():
-                _archive.write(self._part(), "checkpoint", {"progress": progress})
+                _archive.write(self._part(), "checkpoint", {"progress": progress} | generation)
         with self.ranks.agreeing():
             if self.ranks.rank == 0:
                 _archive.write(self.path, "checkpoint", index)
