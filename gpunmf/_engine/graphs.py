@@ -1,7 +1,6 @@
 """Similarity matrices from points and from raw graphs, and the graph penalty's Laplacian."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from gpunmf._operands.placement import require_memory
 from gpunmf._operands.ranks import Ranks
 from gpunmf._operands.resident import Dense, Sparse
 from gpunmf._operands.sharded import bounds_of, exchange_columns
+from gpunmf._warnings import warn
 from gpunmf.solvers._problems import Laplacian
 
 SCALING_NEIGHBOUR = 7
@@ -139,7 +139,7 @@ def symmetrised(M: Any, magnitude: float, name: str, ranks: Ranks) -> Any:
             f"{name} is not symmetric (entries differ by up to {difference:.3g}); "
             f"using ({name} + {name}.T) / 2."
         )
-        warnings.warn(message, UserWarning, stacklevel=4)
+        warn(message)
     return (M * 0.5 + flipped * 0.5).astype(M.dtype, copy=False)
 
 

@@ -3,20 +3,34 @@
 import contextlib
 import dataclasses
 import functools
-import numbers
+import inspect
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils._param_validation import Interval, StrOptions, validate_parameter_constraints
 from sklearn.utils.validation import check_is_fitted
 
 from gpunmf import _archive, solvers
 from gpunmf._engine.loop import Run
+from gpunmf._estimators.parameters import (
+    BOOLEAN,
+    CALLABLE,
+    COUNT,
+    NONE,
+    NONNEGATIVE,
+    PATH,
+    SEED,
+    TEXT,
+    Rule,
+    check,
+    instance,
+    integer,
+    one_of,
+)
+from gpunmf._warnings import warn
 from gpunmf.solvers._base import Solver
 
 SOLVERS: dict[str, type[Solver]] = {
@@ -25,15 +39,13 @@ SOLVERS: dict[str, type[Solver]] = {
 NMF_SOLVERS = {name: kind for name, kind in SOLVERS.items() if "W" in kind._factors}
 SYMMETRIC_SOLVERS = {name: kind for name, kind in SOLVERS.items() if "E" in kind._factors}
 
-COUNT = Interval(numbers.Integral, 1, None, closed="left")
-NONNEGATIVE = Interval(numbers.Real, 0, None, closed="left")
-COMMON: dict[str, list[Any]] = {"random_state": ["random_state"], "device": [str, None]}
-ITERATIVE = COMMON | {"tol": [NONNEGATIVE], "max_iter": [COUNT], "verbose": ["verbose"]}
+COMMON: dict[str, Rule] = {"random_state": SEED, "device": TEXT | NONE}
+ITERATIVE = COMMON | {"tol": NONNEGATIVE, "max_iter": COUNT, "verbose": integer(0) | BOOLEAN}
 RESUMABLE = ITERATIVE | {
-    "n_init": [COUNT],
-    "callback": [callable, None],
-    "checkpoint": [str, os.PathLike, None],
-    "checkpoint_interval": [NONNEGATIVE],
+    "n_init": COUNT,
+    "callback": CALLABLE | NONE,
+    "checkpoint": PATH | NONE,
+    "checkpoint_interval": NONNEGATIVE,
 }
 
 LONGEST_HISTORY = 1000
@@ -41,8 +53,8 @@ LONGEST_HISTORY = 1000
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def solver_constraint(choices: dict[str, type[Solver]]) -> list[Any]:
-    return [StrOptions({"auto", *choices}), *choices.values()]
+def solver_rule(choices: dict[str, type[Solver]]) -> Rule:
+    return one_of("auto", *choices) | instance(tuple(choices.values()), "such a solver's object")
 
 
 def power(unit: float, exponent: float) -> float:
@@ -75,7 +87,7 @@ def warn_if_exhausted(runs: list[Run], max_iter: int, tol: float) -> None:
             f"Maximum number of iterations {max_iter} reached{which}. "
             "Raise max_iter, or tol, to converge."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warn(message, ConvergenceWarning)
 
 
 def _portable(value: Any) -> Any:
@@ -88,6 +100,7 @@ def _portable(value: Any) -> Any:
 
 
 class Estimator(BaseEstimator):
+    _rules: ClassVar[dict[str, Rule]]
     _saved_state: ClassVar[tuple[str, ...]] = ()
     """Private attributes that a model file must hold too."""
 
@@ -121,8 +134,7 @@ class Estimator(BaseEstimator):
         }
 
     def _validate_params(self) -> None:
-        parameters = {name: getattr(self, name) for name in self._parameter_constraints}
-        validate_parameter_constraints(self._parameter_constraints, parameters, self._name)
+        check(self._rules, {name: getattr(self, name) for name in self._rules}, self._name)
 
     @property
     def _name(self) -> str:
@@ -136,7 +148,11 @@ class Estimator(BaseEstimator):
         """
         check_is_fitted(self)
         kind = next(c for c in type(self).__mro__ if c.__module__.startswith("gpunmf."))
-        names = [name for name in kind._get_param_names() if name not in ("callback", "device")]  # type: ignore[attr-defined]
+        names = [
+            name
+            for name in inspect.signature(kind).parameters
+            if name not in ("callback", "device")
+        ]
         fitted = {
             name: value
             for name, value in vars(self).items()

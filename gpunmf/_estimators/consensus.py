@@ -1,11 +1,9 @@
 """`ConsensusNMF`, and the many restarts that it and rank selection share."""
 
-import numbers
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from sklearn.utils._param_validation import Interval
 
 from gpunmf._backends.protocol import HostArray
 from gpunmf._engine import consensus
@@ -13,14 +11,14 @@ from gpunmf._engine.factorization import Result, factors_of, finish, run_restart
 from gpunmf._engine.loop import Controls, Run
 from gpunmf._engine.starts import nmf_starts, restart_seeds
 from gpunmf._estimators.base import (
-    COUNT,
     ITERATIVE,
     NMF_SOLVERS,
     all_or_nothing,
-    solver_constraint,
+    solver_rule,
     warn_if_exhausted,
 )
 from gpunmf._estimators.factor_model import FACTOR_MODEL, FactorModel, Job
+from gpunmf._estimators.parameters import COUNT, NONNEGATIVE, integer
 from gpunmf._estimators.session import Session, open_session
 from gpunmf._estimators.solver_choice import choose_solver
 from gpunmf._operands.ranks import Ranks
@@ -91,14 +89,14 @@ class ConsensusNMF(FactorModel):
         Whether every restart converged.
     """
 
-    _parameter_constraints = (
+    _rules = (
         {name: rule for name, rule in FACTOR_MODEL.items() if name != "init"}
         | ITERATIVE
         | {
-            "n_components": [COUNT],
-            "n_init": [Interval(numbers.Integral, 2, None, closed="left")],
-            "density_threshold": [Interval(numbers.Real, 0, None, closed="left")],
-            "solver": solver_constraint(NMF_SOLVERS),
+            "n_components": COUNT,
+            "n_init": integer(2),
+            "density_threshold": NONNEGATIVE,
+            "solver": solver_rule(NMF_SOLVERS),
         }
     )
 

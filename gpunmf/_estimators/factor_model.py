@@ -1,14 +1,11 @@
 """What the estimators of X ≈ W H share: losses, penalties, starts and `transform`."""
 
 import math
-import numbers
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
 from gpunmf import _backends
@@ -16,24 +13,26 @@ from gpunmf._backends.memory import is_sparse, on_gpu, to_host
 from gpunmf._backends.protocol import Array
 from gpunmf._engine.factorization import Result, factors_of, solve_W
 from gpunmf._engine.loop import Controls
-from gpunmf._estimators.base import COUNT, NONNEGATIVE, Estimator, power, warn_if_exhausted
+from gpunmf._estimators.base import Estimator, power, warn_if_exhausted
+from gpunmf._estimators.parameters import COUNT, FRACTION, NONE, NONNEGATIVE, NUMBER, Rule, one_of
 from gpunmf._estimators.session import Session, open_session
 from gpunmf._operands.base import Resident, digest_of
 from gpunmf._operands.inputs import check_entries, clean, float_type, split_missing
 from gpunmf._operands.masked import Masked, Observed
 from gpunmf._operands.placement import place, unit_for
 from gpunmf._operands.ranks import everywhere
+from gpunmf._warnings import warn
 from gpunmf.solvers._problems import Penalty, Problem
 
 DEFAULT_TOL = 1e-4
 LOSSES = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
-FACTOR_MODEL: dict[str, list[Any]] = {
-    "n_components": [COUNT, None, StrOptions({"auto"})],
-    "init": [StrOptions({"random", "nndsvd", "nndsvda", "nndsvdar", "custom"}), None],
-    "beta_loss": [StrOptions(set(LOSSES)), Interval(numbers.Real, None, None, closed="neither")],
-    "alpha_W": [NONNEGATIVE],
-    "alpha_H": [NONNEGATIVE, StrOptions({"same"})],
-    "l1_ratio": [Interval(numbers.Real, 0, 1, closed="both")],
+FACTOR_MODEL: dict[str, Rule] = {
+    "n_components": COUNT | one_of("auto") | NONE,
+    "init": one_of("random", "nndsvd", "nndsvda", "nndsvdar", "custom") | NONE,
+    "beta_loss": one_of(*LOSSES) | NUMBER,
+    "alpha_W": NONNEGATIVE,
+    "alpha_H": NONNEGATIVE | one_of("same"),
+    "l1_ratio": FRACTION,
 }
 
 
@@ -83,7 +82,7 @@ def _warn_of_unobserved(observed: Observed, columns_too: bool) -> None:
                 f"{len(empty)} {word}(s) of X have nothing observed, first {word} {empty[0]}; "
                 "their factors are zero."
             )
-            warnings.warn(message, UserWarning, stacklevel=5)
+            warn(message)
 
 
 class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
@@ -179,7 +178,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
             if self.init != "custom":
                 if W is not None or H is not None:
                     message = "W and H are ignored unless init='custom'. Set it to start from them."
-                    warnings.warn(message, RuntimeWarning, stacklevel=4)
+                    warn(message, RuntimeWarning)
                 if self.init not in (None, "random") and k > min(X.shape):
                     raise ValueError(
                         f"init={self.init!r} can only be used when "
@@ -209,7 +208,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
                 f"{dead} of {self.n_components_} components are zero. "
                 "Lower n_components or the penalties."
             )
-            warnings.warn(message, UserWarning, stacklevel=4)
+            warn(message)
         return session.export(result.W[0, ...], job.unit_W)
 
     @property

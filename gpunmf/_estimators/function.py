@@ -1,6 +1,5 @@
 """`non_negative_factorization`."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +8,7 @@ from gpunmf._estimators.base import warn_if_exhausted
 from gpunmf._estimators.factor_model import checked_factor
 from gpunmf._estimators.nmf import NMF
 from gpunmf._estimators.session import open_session
+from gpunmf._warnings import warn
 from gpunmf.solvers._base import Solver
 
 
@@ -19,9 +19,7 @@ def _solve_with_fixed(model: NMF, X: Any, W: Any, H: Any) -> tuple[Any, Any, int
             k = session.matrix.shape[1] if model.n_components is None else model.n_components
             H = checked_factor(H, "H", (None if k == "auto" else int(k), session.matrix.shape[1]))
         if W is not None:
-            warnings.warn(
-                "When update_H=False, the given W is not used.", RuntimeWarning, stacklevel=3
-            )
+            warn("When update_H=False, the given W is not used.", RuntimeWarning)
         job = model._job(session, fixed_H=H)
         problem = replace(job.problem, seed=session.seed(), shuffle=bool(model.shuffle))
         fixed = job.factor(H.T, job.unit_H)

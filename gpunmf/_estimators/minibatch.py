@@ -1,20 +1,18 @@
 """`MiniBatchNMF`."""
 
 import math
-import numbers
 import time
-import warnings
 from dataclasses import replace
 from typing import Any
-
-from sklearn.utils._param_validation import Interval
 
 from gpunmf._engine.factorization import finish, run_restarts
 from gpunmf._engine.loop import Controls
 from gpunmf._engine.starts import nmf_starts
-from gpunmf._estimators.base import COUNT, ITERATIVE, all_or_nothing, warn_if_exhausted
+from gpunmf._estimators.base import ITERATIVE, all_or_nothing, warn_if_exhausted
 from gpunmf._estimators.factor_model import DEFAULT_TOL, FACTOR_MODEL, FactorModel, Job
+from gpunmf._estimators.parameters import BOOLEAN, COUNT, FRACTION, NONE
 from gpunmf._estimators.session import open_session
+from gpunmf._warnings import warn
 from gpunmf.solvers._base import State
 from gpunmf.solvers._minibatch import MiniBatch, flat_start
 
@@ -57,16 +55,16 @@ class MiniBatchNMF(FactorModel):
     """
 
     _saved_state = ("_sums",)
-    _parameter_constraints = (
+    _rules = (
         FACTOR_MODEL
         | ITERATIVE
         | {
-            "batch_size": [COUNT],
-            "max_no_improvement": [COUNT, None],
-            "forget_factor": [Interval(numbers.Real, 0, 1, closed="both")],
-            "fresh_restarts": ["boolean"],
-            "fresh_restarts_max_iter": [COUNT],
-            "transform_max_iter": [COUNT, None],
+            "batch_size": COUNT,
+            "max_no_improvement": COUNT | NONE,
+            "forget_factor": FRACTION,
+            "fresh_restarts": BOOLEAN,
+            "fresh_restarts_max_iter": COUNT,
+            "transform_max_iter": COUNT | NONE,
         }
     )
 
@@ -122,10 +120,7 @@ class MiniBatchNMF(FactorModel):
     def _first_factors(self, job: Job, W: Any, H: Any) -> tuple[int, Any]:
         k, custom = self._rank_and_start(job, W, H)
         if self.init == "nndsvd" and self._beta != 2:
-            warnings.warn(
-                "Multiplicative updates barely move the zeros of init='nndsvd'. Use 'nndsvda'.",
-                stacklevel=4,
-            )
+            warn("Multiplicative updates barely move the zeros of init='nndsvd'. Use 'nndsvda'.")
         return k, (lambda _: custom) if custom else nmf_starts(
             job.problem.X, k, self.init, [job.session.seed()]
         )

@@ -1,13 +1,9 @@
 """`NMF`."""
 
 import math
-import numbers
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
-
-from sklearn.utils._param_validation import Options
 
 from gpunmf._archive import PathLike
 from gpunmf._backends.memory import to_host
@@ -16,17 +12,18 @@ from gpunmf._engine.factorization import Result, finish, run_restarts
 from gpunmf._engine.starts import nmf_starts, restart_seeds
 from gpunmf._estimators.base import (
     NMF_SOLVERS,
-    NONNEGATIVE,
     RESUMABLE,
     all_or_nothing,
-    solver_constraint,
+    solver_rule,
     warn_if_exhausted,
 )
 from gpunmf._estimators.factor_model import FACTOR_MODEL, FactorModel, Job
+from gpunmf._estimators.parameters import BOOLEAN, NAN_OR_ZERO, NONE, NONNEGATIVE
 from gpunmf._estimators.session import Session, open_session
 from gpunmf._estimators.solver_choice import choose_solver
 from gpunmf._operands.inputs import check_entries, clean, float_type
 from gpunmf._operands.resident import Dense, Sparse
+from gpunmf._warnings import warn
 from gpunmf.solvers import HALS
 from gpunmf.solvers._base import Solver, State
 
@@ -98,14 +95,14 @@ class NMF(FactorModel):
     """
 
     _takes_shards = True
-    _parameter_constraints = (
+    _rules = (
         FACTOR_MODEL
         | RESUMABLE
         | {
-            "solver": solver_constraint(NMF_SOLVERS),
-            "shuffle": ["boolean"],
-            "missing_values": [None, "nan", Options(numbers.Real, {0})],
-            "alpha_graph": [NONNEGATIVE],
+            "solver": solver_rule(NMF_SOLVERS),
+            "shuffle": BOOLEAN,
+            "missing_values": NAN_OR_ZERO | NONE,
+            "alpha_graph": NONNEGATIVE,
         }
     )
 
@@ -238,7 +235,7 @@ class NMF(FactorModel):
                 f"The multiplicative solver {solver._name!r} cannot move the zeros of "
                 "init='nndsvd'. Use 'nndsvda'."
             )
-            warnings.warn(message, UserWarning, stacklevel=4)
+            warn(message)
         return solver
 
     def _with_graph(self, job: Job, graph: Any) -> Job:
@@ -291,7 +288,7 @@ class NMF(FactorModel):
             escaped = self._escaped(job, result, custom)
             W = self._adopt(job, result)
         if escaped:
-            warnings.warn(escaped, UserWarning, stacklevel=3)
+            warn(escaped, UserWarning)
         warn_if_exhausted([run], self.max_iter, self.tol)
         return W
 

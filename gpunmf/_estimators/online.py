@@ -3,12 +3,11 @@
 import time
 from typing import Any
 
-from sklearn.utils._param_validation import StrOptions
-
 from gpunmf._backends.memory import to_host
 from gpunmf._engine import streams
 from gpunmf._engine.symmetric import assess, start
-from gpunmf._estimators.base import COMMON, COUNT, all_or_nothing
+from gpunmf._estimators.base import COMMON, all_or_nothing
+from gpunmf._estimators.parameters import COUNT, NONE, instance, one_of
 from gpunmf._estimators.session import open_session
 from gpunmf._estimators.symnmf import SYMMETRIC_MODEL, SymmetricModel, symmetric_input
 from gpunmf._operands.placement import place
@@ -50,13 +49,13 @@ class OnlineSymNMF(SymmetricModel):
     """
 
     _saved_state = ("_stream",)
-    _parameter_constraints = (
+    _rules = (
         SYMMETRIC_MODEL
         | COMMON
         | {
-            "aggregate": [StrOptions({"weighted", "mean", "minibatch"})],
-            "batch_size": [COUNT, None],
-            "solver": [Splitting, None],
+            "aggregate": one_of("weighted", "mean", "minibatch"),
+            "batch_size": COUNT | NONE,
+            "solver": instance(Splitting, "a Splitting object") | NONE,
         }
     )
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 from sklearn.base import ClusterMixin
-from sklearn.utils._param_validation import HasMethods, StrOptions
 
 from gpunmf._archive import PathLike
 from gpunmf._backends.memory import is_sparse, on_gpu, to_host
@@ -13,17 +12,16 @@ from gpunmf._backends.protocol import Array
 from gpunmf._engine import graphs
 from gpunmf._engine.symmetric import Embedding, assess, run_symmetric
 from gpunmf._estimators.base import (
-    COUNT,
-    NONNEGATIVE,
     RESUMABLE,
     SYMMETRIC_SOLVERS,
     Estimator,
     all_or_nothing,
     power,
-    solver_constraint,
+    solver_rule,
     warn_if_exhausted,
 )
 from gpunmf._estimators.factor_model import checked_factor
+from gpunmf._estimators.parameters import ARRAY, COUNT, NONE, NONNEGATIVE, Rule, one_of
 from gpunmf._estimators.session import Session, open_session
 from gpunmf._operands.inputs import check_entries, clean, float_type
 from gpunmf._operands.placement import place
@@ -35,10 +33,10 @@ from gpunmf.solvers import SBSUM
 from gpunmf.solvers._base import Solver
 from gpunmf.solvers._problems import SymmetricProblem
 
-SYMMETRIC_MODEL: dict[str, list[Any]] = {
-    "n_components": [COUNT],
-    "init": [StrOptions({"revd", "random"}), None, "array-like", HasMethods("__array_namespace__")],
-    "alpha": [NONNEGATIVE],
+SYMMETRIC_MODEL: dict[str, Rule] = {
+    "n_components": COUNT,
+    "init": one_of("revd", "random") | ARRAY | NONE,
+    "alpha": NONNEGATIVE,
 }
 
 
@@ -137,15 +135,13 @@ class SymNMF(SymmetricModel):
         As for `NMF`.
     """
 
-    _parameter_constraints = (
+    _rules = (
         SYMMETRIC_MODEL
         | RESUMABLE
         | {
-            "affinity": [
-                StrOptions({"nearest_neighbors", "rbf", "linear", "adjacency", "precomputed"})
-            ],
-            "n_neighbors": [COUNT, None],
-            "solver": solver_constraint(SYMMETRIC_SOLVERS),
+            "affinity": one_of("nearest_neighbors", "rbf", "linear", "adjacency", "precomputed"),
+            "n_neighbors": COUNT | NONE,
+            "solver": solver_rule(SYMMETRIC_SOLVERS),
         }
     )
 

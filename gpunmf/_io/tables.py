@@ -3,7 +3,6 @@
 import array
 import itertools
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -13,6 +12,7 @@ from gpunmf._backends.protocol import HostArray
 from gpunmf._io.common import Matrix, hint, require_room
 from gpunmf._io.numbers import decimal_mark, numbers
 from gpunmf._io.text import Row, Text, is_text, usual_width
+from gpunmf._warnings import warn
 
 _LABEL = re.compile(
     r"(?i:|#|no\.?|nr|index|key|label|(row[._ ]?)?names?|row|unnamed: 0|barcode|cell|doc"
@@ -197,7 +197,7 @@ def read_table(
         )
     if row_names and _ends_in_totals(first, X):
         message = f"{text.path}: line {lines[-1]} holds the columns' totals, and is left out."
-        warnings.warn(message, stacklevel=5)
+        warn(message)
         first, X = first[:-1], X[:-1]
     has = ["with" if present else "without" for present in (header, row_names)]
     kind = f"table {has[0]} a header and {has[1]} row names"

@@ -1,0 +1,75 @@
+"""What each parameter may be, and the error when it is something else."""
+
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+class InvalidParameterError(ValueError, TypeError):
+    """Both kinds of error, as scikit-learn's is."""
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The values that pass, and words for them. ``a | b`` takes those of either."""
+
+    words: str
+    accepts: Callable[[Any], bool]
+
+    def __or__(self, other: "Rule") -> "Rule":
+        words = f"{self.words.replace(' or ', ', ')} or {other.words}"
+        return Rule(words, lambda value: self.accepts(value) or other.accepts(value))
+
+
+def _is_number(value: Any, kind: type = numbers.Real) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def integer(least: int, most: float = math.inf) -> Rule:
+    words = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+    return Rule(
+        f"an integer {words}",
+        lambda value: _is_number(value, numbers.Integral) and least <= value <= most,
+    )
+
+
+def one_of(*names: str) -> Rule:
+    return Rule(
+        " or ".join(map(repr, names)), lambda value: isinstance(value, str) and value in names
+    )
+
+
+def instance(kinds: type | tuple[type, ...], words: str) -> Rule:
+    return Rule(words, lambda value: isinstance(value, kinds))
+
+
+NONE = Rule("None", lambda value: value is None)
+COUNT = integer(1)
+NUMBER = Rule("a finite number", lambda value: _is_number(value) and math.isfinite(value))
+NONNEGATIVE = Rule("a number of at least 0", lambda value: NUMBER.accepts(value) and value >= 0)
+FRACTION = Rule("a number from 0 to 1", lambda value: NUMBER.accepts(value) and 0 <= value <= 1)
+NAN_OR_ZERO = Rule(
+    "np.nan or 0", lambda value: _is_number(value) and (value == 0 or math.isnan(value))
+)
+BOOLEAN = instance((bool, np.bool_), "True or False")
+TEXT = instance(str, "a string")
+PATH = instance((str, os.PathLike), "a path")
+CALLABLE = Rule("a callable", callable)
+ARRAY = Rule(
+    "an array", lambda value: isinstance(value, list | tuple) or bool(getattr(value, "shape", ()))
+)
+SEED = integer(0, 2**32 - 1) | instance(np.random.RandomState, "a RandomState") | NONE
+
+
+def check(rules: Mapping[str, Rule], values: Mapping[str, Any], caller: str) -> None:
+    for name, value in values.items():
+        if not rules[name].accepts(value):
+            raise InvalidParameterError(
+                f"The {name!r} parameter of {caller} must be {rules[name].words}. "
+                f"Got {value!r} instead."
+            )
