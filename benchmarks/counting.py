@@ -1,21 +1,25 @@
-"""Counting the bytes of arrays that a rank gives to MPI."""
+"""Counting the bytes of arrays that a rank gives to MPI. Importing this starts MPI."""
 
 from typing import Any
 
+from mpi4py import MPI
 
-class CountingComm:
-    """Passes everything on to a communicator. Small control messages are not counted."""
 
-    def __init__(self, comm: Any) -> None:
-        self.comm, self.sent = comm, 0
+class CountingComm(MPI.Intracomm):
+    """`sent` covers its duplicates too. Small control messages are not counted."""
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.comm, name)
+    sent = 0
+    original: "CountingComm | None" = None
 
-    def Allreduce(self, mine: Any, result: Any) -> None:
-        self.sent += mine.nbytes
-        self.comm.Allreduce(mine, result)
+    def Dup(self, info: Any = None) -> Any:
+        duplicate = super().Dup(info)
+        duplicate.original = self
+        return duplicate
 
-    def Allgatherv(self, mine: Any, result: Any) -> None:
-        self.sent += mine.nbytes
-        self.comm.Allgatherv(mine, result)
+    def Allreduce(self, mine: Any, *rest: Any) -> None:  # type: ignore[override]
+        (self.original or self).sent += mine.nbytes
+        super().Allreduce(mine, *rest)
+
+    def Allgatherv(self, mine: Any, *rest: Any) -> None:  # type: ignore[override]
+        (self.original or self).sent += mine.nbytes
+        super().Allgatherv(mine, *rest)

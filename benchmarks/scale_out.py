@@ -14,7 +14,6 @@ import sklearn.decomposition
 
 import gpunmf
 from benchmarks import data, peers
-from benchmarks.counting import CountingComm
 from benchmarks.launch import mpiexec
 from benchmarks.measure import error, fewest, iteration_seconds, timed
 from benchmarks.report import Report
@@ -35,6 +34,8 @@ MODEL = {
 
 def _on_a_rank(path: str, device: str) -> None:
     from mpi4py import MPI
+
+    from benchmarks.counting import CountingComm
 
     X = np.array(
         np.array_split(np.load(path, mmap_mode="r"), MPI.COMM_WORLD.size)[MPI.COMM_WORLD.rank]

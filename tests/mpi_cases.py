@@ -1,6 +1,8 @@
 """What each rank runs under mpiexec: ``python -m tests.mpi_cases CASE [FOLDER]``."""
 
+import contextlib
 import os
+import shutil
 import signal
 import sys
 import warnings
@@ -12,6 +14,7 @@ from mpi4py import MPI
 
 import gpunmf
 from benchmarks.counting import CountingComm
+from gpunmf._operands import ranks
 from gpunmf.solvers import SANLS, SBSUM, VBSUM
 from tests.problems import (
     NMF_SOLVERS,
@@ -183,6 +186,72 @@ def refusals():
     refused("order='colour'", lambda: embed(shard(U[:23]), solver=SBSUM("cyclic")))
     refused("hash of X", lambda: gpunmf.ConsensusNMF(2).fit(U + last, comm=COMM))
     refused("does not take Sharded", lambda: gpunmf.MiniBatchNMF(2).fit(shard(U)))
+
+
+def single_precision():
+    X = U.astype(np.float32)
+    for given in (X, sp.csr_array(X)):
+        for options in ({}, {"beta_loss": 1}, {"beta_loss": 1.5}, {"solver": "sanls"}):
+            W, H, _ = factorize(shard(given), iterations=5, **options)
+            expected = factorize(U, iterations=5, **options)
+            assert W.dtype == H.dtype == np.float32
+            assert_close(np.vstack(COMM.allgather(W)) @ H, expected[0] @ expected[1], 1e-3)
+    M = random_symmetric(40, 0.3)
+    got, expected = (embed(X, solver="anls", init="random") for X in (shard(M.astype("f4")), M))
+    assert_close(np.vstack(COMM.allgather(got.embedding_)), expected.embedding_, 1e-3)
+
+
+def private_messages():
+    X, mine = uniform(20, 12), np.full((10, 6), RANK + 7.0)
+    sending, listening = COMM.isend(mine, 1 - RANK), COMM.irecv(tag=5)
+    got = factorize(gpunmf.Sharded(X[10 * RANK : 10 * RANK + 10]), solver="sanls")[1]
+    assert_close(got, factorize(X, solver="sanls")[1])
+    assert (COMM.recv(tag=0) == 8 - RANK).all()
+    COMM.send("later", 1 - RANK, tag=5)
+    assert (sending.wait(), listening.wait()) == (None, "later")
+
+    class Watched(MPI.Intracomm):
+        def Dup(self):
+            made.append(super().Dup())
+            return made[-1]
+
+    made = []
+    factorize(shard(U, Watched(COMM)))
+    with pytest.raises(ValueError, match="Negative"):
+        factorize(shard(-U, Watched(COMM)))
+    assert made == [MPI.COMM_NULL] * 2
+
+
+def long_messages():
+    """Open MPI refuses a count of 2³¹."""
+    with contextlib.closing(ranks.MpiRanks(COMM)) as both:
+        block = np.zeros(0 if RANK else 2**28 + 1)
+        block[-1:] = 5
+        assert both.swap(block, 1 - RANK, 1 - RANK)[-1:].tolist() == [5] * RANK
+    ranks.MOST_ELEMENTS = 50
+    same_as_one_process(U, {"solver": "sanls", "n_init": 2})
+
+
+def shares():
+    def share(comm, cores):
+        ranks.my_cores = lambda: set(cores)
+        with contextlib.closing(ranks.MpiRanks(comm)) as found:
+            return found.share
+
+    os.cpu_count = lambda: 64
+    own, pair = range(16 * RANK, 16 * RANK + 16), COMM.Split(RANK // 2)
+    for comm in (COMM, pair, MPI.COMM_SELF):  # a rank's place chooses its GPU
+        assert share(comm, own) == (RANK, 4, 1)
+        assert share(comm, range(64)) == (RANK, 4, 4)
+
+
+def stale_part(folder):
+    path = os.path.join(folder, "fit.npz")
+    factorize(shard(U), iterations=3, checkpoint=path, checkpoint_interval=0)
+    if RANK == 1:
+        shutil.copy(f"{path}.rank1.0", f"{path}.rank1.1")
+    with pytest.raises(ValueError, match=r"rank1\.1 was not written together with"):
+        factorize(shard(U), iterations=9, checkpoint=path)
 
 
 def traffic():

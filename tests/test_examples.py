@@ -12,7 +12,7 @@ import pytest
 from nbclient import NotebookClient
 
 import gpunmf
-from benchmarks.launch import ROOT
+from benchmarks.launch import ON_THIS_MACHINE, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -25,6 +25,8 @@ def blocks(page, language):
 def _headless(monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("GPUNMF_NOTEBOOK_SCALE", "0.02")
+    for name, value in ON_THIS_MACHINE.items():
+        monkeypatch.setenv(name, value)
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,26 @@ def test_bad_input_on_one_rank_is_the_same_error_on_all():
     run(3, "refusals")
 
 
+def test_float32_shards():
+    run(2, "single_precision")
+
+
+def test_the_users_messages_are_left_alone_and_communicators_are_freed():
+    run(2, "private_messages")
+
+
+def test_messages_beyond_a_32_bit_count():
+    run(2, "long_messages")
+
+
+def test_ranks_share_out_the_machine():
+    run(4, "shares")
+
+
+def test_a_checkpoints_part_from_another_write_is_refused(tmp_path):
+    run(2, "stale_part", tmp_path)
+
+
 def test_bytes_sent():
     run(2, "traffic")
 
