@@ -9,7 +9,8 @@ from typing import IO, Any
 
 import scipy.sparse as sp
 
-from gpunmf._backends.machine import free_memory, size_text
+from gpunmf._backends.machine import free_memory
+from gpunmf._backends.memory import size_text
 
 LONGEST_SIDE = 2**31 - 1
 BYTES_PER_LINE = 32
