@@ -17,6 +17,7 @@ test test-floors: export MPIR_CVAR_ENABLE_HEAVY_YIELD = 1
 test: system-tools .venv/dev
 	$(BIN)/gpunmf doctor
 	$(BIN)/pytest $(PARALLEL)
+	@if nvidia-smi -L > /dev/null 2>&1; then $(MAKE) test-gpu; fi
 
 # The CPU tests on the lowest declared versions, and on Open MPI where `test` has MPICH.
 test-floors: export NUMBA_CACHE_DIR = $(CURDIR)/.venv/floors/kernels
@@ -35,7 +36,7 @@ lint: .venv/dev
 
 test-gpu: .venv/dev
 	$(BIN)/pip install -q -e ".[dev,cuda13]"
-	$(BIN)/pytest -q -m gpu
+	$(BIN)/pytest -q --real-gpu -m "gpu and not simulated"
 
 compile-cuda: .venv/dev
 	$(BIN)/python -m tests.cuda.compile

@@ -5,12 +5,35 @@ import os
 import warnings
 from pathlib import Path
 
-from benchmarks import costs, data, limit, papers, restarts, scale_out, solvers, speed, symmetric
+from benchmarks import (
+    costs,
+    data,
+    gpu_work,
+    limit,
+    losses,
+    papers,
+    restarts,
+    scale_out,
+    solvers,
+    speed,
+    symmetric,
+)
 from benchmarks.report import Report
 
 BENCHMARKS = {
     function.__name__: function
-    for module in (speed, limit, costs, solvers, symmetric, scale_out, restarts, papers)
+    for module in (
+        speed,
+        losses,
+        limit,
+        costs,
+        solvers,
+        symmetric,
+        scale_out,
+        restarts,
+        papers,
+        gpu_work,
+    )
     for function in module.BENCHMARKS
 }
 

@@ -16,10 +16,10 @@ class CountingComm(MPI.Intracomm):
         duplicate.original = self
         return duplicate
 
-    def Allreduce(self, mine: Any, *rest: Any) -> None:  # type: ignore[override]
+    def Allreduce(self, mine: Any, *rest: Any) -> None:
         (self.original or self).sent += mine.nbytes
         super().Allreduce(mine, *rest)
 
-    def Allgatherv(self, mine: Any, *rest: Any) -> None:  # type: ignore[override]
+    def Allgatherv(self, mine: Any, *rest: Any) -> None:
         (self.original or self).sent += mine.nbytes
         super().Allgatherv(mine, *rest)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from gpunmf._estimators.model_files import load
     from gpunmf._estimators.nmf import NMF
     from gpunmf._estimators.online import OnlineSymNMF
-    from gpunmf._estimators.rank_selection import select_rank
+    from gpunmf._estimators.rank_selection import RankSelection, select_rank
     from gpunmf._estimators.symnmf import SymNMF
     from gpunmf._io.read import read_matrix
     from gpunmf._operands.ranks import Sharded
@@ -25,6 +25,7 @@ __all__ = [
     "ConsensusNMF",
     "MiniBatchNMF",
     "OnlineSymNMF",
+    "RankSelection",
     "Sharded",
     "SymNMF",
     "load",
@@ -42,6 +43,7 @@ _HOMES = {
     "OnlineSymNMF": "_estimators.online",
     "ConsensusNMF": "_estimators.consensus",
     "select_rank": "_estimators.rank_selection",
+    "RankSelection": "_estimators.rank_selection",
     "load": "_estimators.model_files",
     "read_matrix": "_io.read",
     "Sharded": "_operands.ranks",

@@ -20,7 +20,7 @@ import scipy.sparse as sp
 
 from gpunmf._backends.memory import to_host
 
-FORMAT, VERSION = "gpunmf", 1
+FORMAT, VERSION = "gpunmf", 2
 PathLike = str | os.PathLike[str]
 
 
@@ -142,10 +142,11 @@ def _content(file: Any, path: PathLike, kind: str) -> dict[str, Any]:
             )
         if header["kind"] != kind:
             raise _Unusable(f"{path} is a gpunmf {header['kind']} file, not a {kind} file.")
-        return _decode(header["content"], arrays)
+        return {"version": header["version"]} | _decode(header["content"], arrays)
 
 
 def read(path: PathLike, kind: str) -> dict[str, Any]:
+    """The content, with the file's "version" added."""
     with open(path, "rb") as file:
         try:
             return _content(file, path, kind)

@@ -32,6 +32,41 @@ def extrapolated_hals(X, W, H, iterations):
     return min(found, key=lambda item: item[0])[1:]
 
 
+def repeated_sweeps(W, G, C, count, cap):
+    """Gillis and Glineur; also the count for next time: where the change fell to a tenth."""
+    changes = []
+    for _ in range(count):
+        W, old = hals_sweep(W, G, C), W
+        changes.append(np.sqrt((np.diag(G) * (W - old) ** 2).sum()))
+    enough = [i + 1 for i, change in enumerate(changes) if change <= 0.1 * changes[0]]
+    return W, min(cap, enough[0] if enough else int(np.ceil(1.5 * count)))
+
+
+def default_hals(X, W, H, iterations):
+    """Both accelerations, on a dense X. Returns each error, the best product, and sweep counts."""
+    (n, m), k = X.shape, W.shape[1]
+    budget = n * m / (k + 8) + 2 * (n + m)  # rows that half of an iteration's other work sweeps
+    caps = [min(32, 1 + int(budget / rows)) for rows in (n, m)]
+    counts, used = [2, 2], []
+    beta, ceiling, last, found = 0.5, 1.0, np.inf, []
+    W_y, H_y = W, H
+    for t in range(iterations):
+        used.append(tuple(counts))
+        W_new, counts[0] = repeated_sweeps(W_y, H_y @ H_y.T, X @ H_y.T, counts[0], caps[0])
+        W_y = np.maximum(0, W_new + beta * (t > 0) * (W_new - W))
+        H_new, counts[1] = repeated_sweeps(H_y.T, W_y.T @ W_y, X.T @ W_y, counts[1], caps[1])
+        H_y = np.maximum(0, H_new.T + beta * (t > 0) * (H_new.T - H))
+        W, H = W_new, H_new.T
+        error = np.linalg.norm(X - W_y @ H)
+        if error > last:
+            H_y, beta, ceiling = H, beta / 1.5, beta
+        else:
+            beta, ceiling = min(ceiling, 1.05 * beta), min(1.0, 1.01 * ceiling)
+        last = error
+        found.append((error, W_y @ H))
+    return [error for error, _ in found], min(found, key=lambda item: item[0])[1], used
+
+
 def unit_components(W, H):
     lengths = np.linalg.norm(H, axis=1)
     return W * lengths, H / lengths[:, None]

@@ -16,6 +16,7 @@ import gpunmf
 from benchmarks.counting import CountingComm
 from gpunmf._operands import ranks
 from gpunmf.solvers import SANLS, SBSUM, VBSUM
+from tests.cuda import host
 from tests.problems import (
     NMF_SOLVERS,
     assert_close,
@@ -127,36 +128,34 @@ def restarts():
 
 
 def cuda():
-    from tests.cuda import double
+    host.install()
+    import cupy
 
-    with double.installed():
-        for X in (U[:12, :9], sp.csr_array(U[:12, :9])):
-            for options in ({}, {"beta_loss": 1}, {"solver": SANLS(row_size=6, column_size=6)}):
-                same_as_one_process(X, options | {"init": "random"}, "cuda", 2)
-        M, seen = sp.csr_array(random_symmetric(8)), []
-        got = embed(
-            shard(M),
-            2,
-            1,
-            device="cuda",
-            init="random",
-            callback=lambda _: seen.append(double.machine.current),
-        )
-        expected = embed(shard(M), 2, 1, init="random")
-        assert_close(*(np.vstack(COMM.allgather(model.embedding_)) for model in (got, expected)))
-        assert seen == [RANK % 2]
+    for X in (U[:12, :9], sp.csr_array(U[:12, :9])):
+        for options in ({}, {"beta_loss": 1}, {"solver": SANLS(row_size=6, column_size=6)}):
+            same_as_one_process(X, options | {"init": "random"}, "cuda", 2)
+    M, seen = sp.csr_array(random_symmetric(8)), []
 
-        # A CUDA-aware MPI takes device arrays as they are.
-        class Aware(CountingComm):
-            def Allreduce(self, mine, result):
-                seen.append(type(mine))
-                super().Allreduce(*(getattr(a, "host", a) for a in (mine, result)))
+    def note_device(_):
+        seen.append(cupy.cuda.Device().id)
 
-        for switch, kind in (("1", double.ndarray), ("0", np.ndarray)):
-            os.environ["GPUNMF_CUDA_AWARE_MPI"], seen = switch, []
-            H = factorize(shard(U, Aware(COMM)), 2, 2, device="cuda", init="random")[1]
-            assert set(seen) == {kind}
-            assert_close(H, factorize(U, 2, 2, init="random")[1])
+    got = embed(shard(M), 2, 1, device="cuda", init="random", callback=note_device)
+    expected = embed(shard(M), 2, 1, init="random")
+    assert_close(*(np.vstack(COMM.allgather(model.embedding_)) for model in (got, expected)))
+    factorize(gpunmf.Sharded(U, MPI.COMM_SELF), 2, 1, device="cuda", callback=note_device)
+    assert seen == [RANK % 2] * 2
+
+    # A CUDA-aware MPI takes device arrays as they are. The simulated GPU's memory is the host's.
+    class Aware(MPI.Intracomm):
+        def Allreduce(self, mine, result):
+            seen.append(type(mine))
+            super().Allreduce(mine, result)
+
+    for switch, kind in (("1", cupy.ndarray), ("0", np.ndarray)):
+        os.environ["GPUNMF_CUDA_AWARE_MPI"], seen = switch, []
+        H = factorize(shard(U, Aware(COMM)), 2, 2, device="cuda", init="random")[1]
+        assert set(seen) == {kind}
+        assert_close(H, factorize(U, 2, 2, init="random")[1])
 
 
 def refusals():

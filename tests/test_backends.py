@@ -13,6 +13,8 @@ import scipy.optimize
 
 from gpunmf import _backends
 from gpunmf._backends import checks
+from gpunmf._backends.cpu.backend import Cpu
+from gpunmf._backends.cuda.backend import Cuda
 from gpunmf._backends.protocol import Backend, Sweeps
 from gpunmf._backends.reference import Reference
 
@@ -21,7 +23,7 @@ DTYPES = ["float32", "float64"]
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", checks.OPERATIONS)
-@pytest.mark.parametrize("shape", [(37, 29, 11, 2), (3, 2, 1, 1), (19, 70, 33, 3)])
+@pytest.mark.parametrize("shape", [(37, 29, 23, 2), (3, 2, 1, 1), (19, 70, 33, 3)])
 def test_operation_agrees_with_the_reference(device, name, dtype, shape):
     assert checks.mismatch(_backends.select(device), name, dtype, *shape) < checks.TOLERANCE[dtype]
 
@@ -51,8 +53,8 @@ def test_large_ranks_leave_shared_memory(device, name, dtype, k):
 
 @pytest.mark.parametrize("name", checks.OPERATIONS)
 def test_blocks_loop_over_rows(cuda, monkeypatch, name):
-    monkeypatch.setattr("gpunmf._backends.cuda.backend.MOST_BLOCKS", 4)
-    assert checks.mismatch(_backends.select(cuda), name, "float64", 300, 9, 3) < 1e-11
+    monkeypatch.setattr("gpunmf._backends.cuda.arrays.MOST_BLOCKS", 4)
+    assert checks.mismatch(_backends.select(cuda), name, "float64", 700, 9, 3) < 1e-11
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -102,16 +104,24 @@ def test_dense_products_read_nothing_outside_the_matrix(monkeypatch, view, dtype
         close(ops.dense_product(seen, H), X @ H)
         close(ops.dense_product(seen.T, W), X.T @ W)
         swept, back = ops.sweep_through(seen, H, W, ops.gram(H), 0.0, Sweeps(np.array([1, 2])))
-    close(back, X.T @ swept.ahead)
-    last = swept.plain[..., -1]  # it was minimised last, so its gradient vanishes where it is free
-    close((swept.plain @ (H.mT @ H))[..., -1][last > 0], (X @ H)[..., -1][last > 0])
-    assert np.isfinite(swept.sums).all()
+    close(back, X.T @ swept.extrapolated)
+    last = swept.updated[
+        ..., -1
+    ]  # it was minimised last, so its gradient vanishes where it is free
+    close((swept.updated @ (H.mT @ H))[..., -1][last > 0], (X @ H)[..., -1][last > 0])
+    assert np.isfinite(np.c_[swept.objective, swept.changes]).all()
 
 
 def test_every_operation_is_checked_or_is_plumbing():
     plumbing = {
         "session",
         "phase",
+        "synchronize",
+        "largest_batch",
+        "all_to_host",
+        "narrowed",
+        "reserve",
+        "transpose_workspace",
         "free_memory",
         "asarray",
         "to_host",
@@ -124,8 +134,6 @@ def test_every_operation_is_checked_or_is_plumbing():
         "take_rows",
         "densify",
         "add",
-        "overwrite",
-        "neighbours",
         "serial_rows",
     }
     named = {name for name in vars(Backend) if not name.startswith("_")}
@@ -197,3 +205,9 @@ def test_narrower_vectors_agree_too():
     )
     settings = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     assert subprocess.check_output([sys.executable, "-c", script], env=settings) == b"16 True\n"
+
+
+def test_no_backend_inherits_its_oracle():
+    for backend in (Cpu, Cuda):
+        inherited = [n for n in checks.OPERATIONS if getattr(backend, n) is getattr(Reference, n)]
+        assert set(inherited) <= {"sweep_through", "sampled_product"}  # made of other operations

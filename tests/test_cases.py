@@ -137,13 +137,14 @@ def test_error_is_accurate_near_an_exact_fit(form):
 @pytest.mark.parametrize("options", EVERY_METHOD, ids=str)
 @pytest.mark.parametrize("k", [8, 25])
 def test_more_components_than_the_rank(options, k):
-    W, H, _ = factorize(L, k, 30, **options)
-    assert relative_error(L, W, H) < 0.3
+    W, H, _ = factorize(L, k, 600, **options)
+    best_of_rank_two = np.linalg.svd(L, compute_uv=False)[2] / np.linalg.norm(L)
+    assert relative_error(L, W, H) < best_of_rank_two
 
 
 def test_svd_starts_pad_or_say_why_not():
     padded = nmf_starts(resident(_backends.select("cpu"), L), 6, "nndsvd", [0])(range(1))
-    assert np.linalg.matrix_rank(padded["W"][0]) == np.linalg.matrix_rank(padded["H"][0]) == 6
+    assert np.linalg.matrix_rank(padded.W[0]) == np.linalg.matrix_rank(padded.H[0]) == 6
     with pytest.raises(ValueError, match="no more singular vectors"):
         factorize(L, 25, init="nndsvd")
 

@@ -9,10 +9,13 @@ from pathlib import Path
 
 import nbformat
 import pytest
+import sklearn.decomposition
 from nbclient import NotebookClient
 
 import gpunmf
+from benchmarks import data
 from benchmarks.launch import ON_THIS_MACHINE, ROOT
+from tests.problems import relative_error
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -65,12 +68,25 @@ def test_a_notebook_runs_and_draws(path, tmp_path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_the_benchmark_runs_on_stand_ins_and_the_demo_on_digits(tmp_path):
     options = ["--cases", "samson", "--seeds", "1", "--no-peers", "--out", tmp_path]
     clean = {name: value for name, value in os.environ.items() if name != "GPUNMF_DATA"}
     subprocess.run([sys.executable, "-m", "benchmarks", *options], cwd=ROOT, check=True, env=clean)
     (rows,) = json.loads((tmp_path / "equal_error.json").read_text())["tables"].values()
-    assert rows[0]["speed-up"] == pytest.approx(rows[0]["scikit-learn s"] / rows[0]["gpunmf s"])
+    X, (theirs, ours) = (
+        data.load("samson", None),
+        map(int, re.findall(r"\d+", rows[0]["iterations"])),
+    )
+    W, H = data.random_start(X, 3, 0)
+
+    def error(library, **options):
+        model = library.NMF(3, init="custom", **options)
+        return relative_error(X, model.fit_transform(X, W=W.copy(), H=H.copy()), model.components_)
+
+    target = 1.001 * error(sklearn.decomposition)  # the race is to the error that it names
+    assert error(sklearn.decomposition, tol=0, max_iter=theirs) <= target
+    assert error(gpunmf, tol=0, max_iter=ours) <= target < error(gpunmf, tol=0, max_iter=ours // 2)
     demo = subprocess.check_output([sys.executable, "-m", "benchmarks.demo"], cwd=ROOT, text=True)
     theirs, ours = map(float, re.findall(r"error (\S+)", demo))
     assert ours < 1.02 * theirs

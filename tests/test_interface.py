@@ -16,6 +16,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import gpunmf
 from gpunmf import _backends
+from gpunmf._backends.cpu.backend import Cpu
 from gpunmf._engine.starts import nmf_starts, restart_seeds
 from gpunmf._operands.resident import resident
 from tests.problems import NMF_SOLVERS, assert_close, factorize, low_rank, uniform
@@ -74,8 +75,8 @@ def test_svd_starts_are_scikit_learns_when_the_largest_entry_is_one(init):
     X /= X.max()
     ours = nmf_starts(resident(_backends.select("cpu"), X), 5, init, [0])(range(1))
     W, H = sklearn.decomposition._nmf._initialize_nmf(X, 5, init, random_state=0)
-    assert_close(ours["W"][0], W, 1e-6)
-    assert_close(ours["H"][0].T, H, 1e-6)
+    assert_close(ours.W[0], W, 1e-6)
+    assert_close(ours.H[0].T, H, 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -84,7 +85,7 @@ def test_svd_starts_are_scikit_learns_when_the_largest_entry_is_one(init):
     "options", [*({"solver": s} for s in NMF_SOLVERS[:-1]), {"beta_loss": 1}], ids=str
 )
 def test_batched_restarts_give_what_each_gives_alone(monkeypatch, options, batch):
-    monkeypatch.setitem(gpunmf._engine.loop.LARGEST_BATCH, "cpu", batch)
+    monkeypatch.setattr(Cpu, "most_restarts", batch)
     options = options | {"init": "random", "tol": 1e-3, "iterations": 80, "k": 4}
     alone = [factorize(U, **options | {"random_state": seed}) for seed in restart_seeds(0, 5)]
     W, _, model = factorize(U, n_init=5, **options)

@@ -16,6 +16,8 @@ def test_ranks_give_the_one_process_result(ranks):
     run(ranks, "exact")
 
 
+@pytest.mark.gpu
+@pytest.mark.simulated
 def test_sharded_cuda_fits():
     run(3, "cuda")
 

@@ -8,7 +8,7 @@ import pytest
 import sklearn.decomposition
 
 import gpunmf
-import gpunmf._engine.loop
+from gpunmf._backends.cpu.backend import Cpu
 from gpunmf._operands.streamed import Streamed
 from gpunmf.solvers import SANLS, SBSUM
 from tests.problems import (
@@ -186,7 +186,7 @@ def crash_at(count):
     ids=str,
 )
 def test_resuming_gives_the_uninterrupted_result(tmp_path, monkeypatch, options):
-    monkeypatch.setitem(gpunmf._engine.loop.LARGEST_BATCH, "cpu", 2)
+    monkeypatch.setattr(Cpu, "most_restarts", 2)
     expected, calls = factorize(U, iterations=30, **options), []
     saving = options | {
         "checkpoint": tmp_path / "fit.npz",
@@ -211,6 +211,17 @@ def test_a_symmetric_fit_resumes_and_can_be_extended(tmp_path, solver):
     np.testing.assert_array_equal(
         resumed.embedding_, embed(M, iterations=9, solver=solver).embedding_
     )
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("tol", [0, 1e-2])
+def test_max_iter_can_be_raised_after_restarts_of_earlier_batches_ran_out(tmp_path, tol):
+    options = {"n_init": 40, "tol": tol, "init": "random"}
+    for iterations in (3, 15, 25):
+        W, _, model = factorize(U, 5, iterations, checkpoint=tmp_path / "fit.npz", **options)
+        expected = factorize(U, 5, iterations, **options)
+        assert_close(W, expected[0])
+        assert model.n_iter_ == expected[2].n_iter_
 
 
 def test_a_checkpoint_moves_between_devices(cuda, tmp_path):

@@ -10,9 +10,9 @@ from benchmarks.launch import ROOT
 
 FIT = """
 import gpunmf, numpy as np
-from gpunmf._backends.cuda import launcher
+from gpunmf._backends.cuda import sources
 model = gpunmf.NMF(1, random_state=0).fit(np.outer([1.0, 2, 3], [4, 5]))
-print(gpunmf.__file__, model.reconstruction_err_ < 1e-9, "sweep" in launcher.kernels())
+print(gpunmf.__file__, model.reconstruction_err_ < 1e-9, "sweep" in sources.kernels())
 """
 
 

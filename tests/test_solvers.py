@@ -81,6 +81,17 @@ def test_iterates_are_the_papers(form, solver, expected, tolerance):
             assert_close(got, wanted, tolerance)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_default_solver_has_the_literal_sweep_counts_and_momentum(seed):
+    X = low_rank(90, 60, 8, seed) + 0.3 * uniform(90, 60, seed=seed)
+    errors, product, counts = literal.default_hals(X, *start(X, 6, seed), 60)
+    assert len(set(counts)) > 4  # the counts adapt
+    assert (np.diff(errors) > 0).any()  # and the momentum fails at least once
+    W, H, model = from_start(X, *start(X, 6, seed), 60)
+    assert_close(np.sqrt(2 * model.history_["objective"]), np.minimum.accumulate(errors))
+    assert_close(W @ H, product, 1e-7)
+
+
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("sketch", ["subsample", "gaussian"])
 @pytest.mark.parametrize("method", ["cd", "gradient"])

@@ -13,6 +13,7 @@ import gpunmf
 from benchmarks import generators
 from benchmarks.measure import peak_bytes
 from gpunmf import _backends
+from gpunmf._backends.protocol import Proposal
 from gpunmf._engine.linear_algebra import leading_eigen
 from gpunmf._operands.resident import resident
 from gpunmf._operands.similarity import stored_similarity
@@ -79,9 +80,9 @@ def test_the_exact_step_is_the_best_along_its_block(device):
         D *= -np.sign(np.sum((E @ E.T - M) @ E * D)) * (1 if len(steps) else -1)  # mostly downhill
         parts = (E.T @ E, E[:4], D[:4], np.sum(4 * (E @ E.T - M) @ E * D), np.sum(M @ D * D))
         with ops.session():
+            before, *proposal = (ops.asarray(np.array([p])) for p in parts)
             step, gram, gain = (
-                ops.to_host(a)[0]
-                for a in ops.block_step(*(ops.asarray(np.array([p])) for p in parts))
+                ops.to_host(a)[0] for a in ops.block_step(before, Proposal(*proposal))
             )
         new = E + step * D
         assert (

@@ -53,8 +53,9 @@ def test_the_last_fit_out_restores_the_limit_that_the_first_saved():
 
     def first():
         factorize(X, 2, 1, callback=lambda _: first_in.set() or not second_in.wait(60))
+        during = blas_threads()
         first_out.set()
-        return blas_threads()
+        return during
 
     def second():
         first_in.wait(60)

@@ -1,14 +1,16 @@
 """Each compiled operation against the reference backend, for `gpunmf doctor` and the tests."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
-from gpunmf._backends.protocol import Backend, Csr, HostArray, Mask, RowRule, Sweeps
+from gpunmf._backends.protocol import Backend, Csr, Guard, Mask, Proposal, RowRule, StepRule, Sweeps
 from gpunmf._backends.reference import Reference
+from gpunmf._backends.types import Array, HostArray
 
+LONG_ROW = 2100
+"""Entries that a GPU cuts into chunks."""
 TOLERANCE = {"float32": 2e-4, "float64": 1e-11}
 
 
@@ -16,7 +18,10 @@ class Example:
     """Seeded operands on one backend: X is n × m, and the factors have k columns."""
 
     def __init__(self, ops: Backend, dtype: str, n: int, m: int, k: int, restarts: int) -> None:
-        rng, self.ops, self.dtype, self.k = np.random.default_rng(k), ops, dtype, k
+        self.ops = ops
+        self.dtype = dtype
+        self.k = k
+        rng = np.random.default_rng(k)
         X, M = (rng.random(shape) * (rng.random(shape) < 0.4) for shape in ((n, m), (n, n)))
         X[n // 2] = 0
         W, H = (
@@ -24,27 +29,32 @@ class Example:
             for rows in (n, m)
         )
         H[-1, :, k // 2] *= k == 1  # a dead component
-        M, self.block = M + M.T - 0.1 * (M + M.T > 0), slice(n // 3, n - n // 3)
+        M = M + M.T - 0.1 * (M + M.T > 0)
+        self.block = slice(n // 3, n - n // 3)
         M[self.block, self.block] *= np.eye(n)[self.block, self.block]  # a colour
         hidden = np.arange(n) % 2
         self.host = {"X": X, "M": M}
         self.X, self.M, self.W, self.H, self.cross, self.previous = map(
             self.array, (X, M, W, H, X @ H, W[:, ::-1])
         )
+        self.host["long rows"] = rng.random((3, LONG_ROW)) * (
+            rng.random((3, LONG_ROW)) < [[1], [0.1], [0.6]]
+        )
+        self.tall = self.array(rng.random((restarts, LONG_ROW, k)))
         self.gram, self.gram_W = (ops.asarray(F.mT @ F) for F in (H, W))
         self.mask = Mask(self.csr((X > 0) * (1 - 2 * hidden[:, None])), self.array(hidden))
-        self.how = Sweeps(
-            2 + np.arange(restarts) % 2, self.previous, np.linspace(0.3, 0.9, restarts)
-        )
+        self.momentum = np.linspace(0.3, 0.9, restarts)
+        self.how = Sweeps(2 + np.arange(restarts) % 2, self.previous, self.momentum)
+        self.guard = Guard(1e-3, 0.5)
         self.tolerances = np.linspace(1e3, 1e-30, restarts)
 
-    def array(self, values: HostArray) -> Any:
+    def array(self, values: HostArray) -> Array:
         return self.ops.asarray(np.ascontiguousarray(values), self.dtype)
 
     def csr(self, values: HostArray) -> Csr:
         return self.ops.as_csr(sp.csr_array(values.astype(self.dtype)))
 
-    def propose(self, repeats: int, gather: bool) -> Any:
+    def propose(self, repeats: int, gather: bool) -> Sequence[Array]:
         rows, E = self.host["M"][self.block], self.W + 0
         source = self.csr(rows) if gather else self.array(rows) @ E
         diagonal = self.array(self.host["M"].diagonal()[self.block])
@@ -55,29 +65,54 @@ class Example:
             E,
         )
 
-    def through(self) -> Any:
+    def through(self) -> Sequence[Array]:
         swept, back = self.ops.sweep_through(self.X, self.H, self.W, self.gram, 0.01, self.how)
         return [*swept, back]
 
-    def step(self) -> Any:
+    def move(self) -> Sequence[Array]:
+        E, old, change = (
+            F + 0 for F in (self.W, self.W[:, self.block, :], self.cross[:, self.block, :])
+        )
+        self.ops.move_rows(E, self.block.start, old, change, self.ops.asarray(self.momentum))
+        return [E]
+
+    def nearest(self) -> Sequence[Array]:
+        """Squared, since a root would magnify the rounding of a distance near 0."""
+        found = self.ops.neighbours(self.W[0, ...], 2).distances
+        return [self.array(found**2)]
+
+    def step(self) -> Sequence[Array]:
         change = 3 * (self.previous - self.W)
         slope = -self.ops.xp.sum(self.gram_W, axis=(1, 2)) / self.k
-        return self.ops.block_step(self.gram_W, self.W, change, slope, 0.1 * slope)
+        return self.ops.block_step(self.gram_W, Proposal(self.W, change, slope, 0.1 * slope))
 
 
-OPERATIONS: dict[str, Callable[[Any, Example], Any]] = {
+OPERATIONS: dict[str, Callable[[Backend, Example], Sequence[Array]]] = {
+    "divided": lambda ops, e: [
+        ops.divided(X, 16.0, np.dtype(e.dtype)) for X in (e.X, e.X.T, e.host["X"])
+    ],
+    "combine": lambda ops, e: [
+        ops.combine(e.W, np.linspace(-1, 1, e.k), least=0.01, fill=0.5),
+        ops.combine(e.W, 2.0, e.previous, -3.0),
+    ],
+    "overwrite": lambda ops, e: [ops.overwrite(e.W + 0, e.cross, e.how.count == 2)],
+    "scale_entries": lambda ops, e: [
+        ops.scale_entries(e.csr(e.host["M"]), e.host["M"].sum(axis=0)).data
+    ],
     "survey": lambda ops, e: [ops.survey(e.M), ops.survey(e.X.T), ops.survey(e.X[:, ::2])],
     "dense_product": lambda ops, e: [ops.dense_product(e.X, e.H), ops.dense_product(e.X.T, e.W)],
     "sparse_product": lambda ops, e: [
         ops.sparse_product(e.csr(e.host["X"]), e.H),
-        ops.sparse_product(ops.transpose(e.csr(e.host["X"])), e.W),
+        ops.sparse_product(ops.narrowed(ops.transpose(e.csr(e.host["X"]))), e.W),
+        ops.sparse_product(e.csr(e.host["long rows"]), e.tall),
     ],
     "sampled_product": lambda ops, e: [
         ops.sampled_product(X, np.arange(0, X.shape[1], 2), F[:, ::2, :])
         for X, F in ((e.X, e.H), (e.X.T, e.W))
     ],
     "gram": lambda ops, e: [ops.gram(e.W), ops.gram(e.W, e.cross)],
-    "dot": lambda ops, e: [ops.dot(e.W, e.cross)],
+    "dot": lambda ops, e: [ops.dot(e.W, e.cross), ops.dot(e.W, e.H[:, :1, :])],
+    "column_sums": lambda ops, e: [ops.column_sums(e.W)],
     "sweep": lambda ops, e: [
         *ops.sweep(e.W, e.gram, e.cross, 0.01, e.how),
         *ops.sweep(
@@ -87,23 +122,36 @@ OPERATIONS: dict[str, Callable[[Any, Example], Any]] = {
     "sweep_through": lambda ops, e: e.through(),
     "masked_sweep": lambda ops, e: ops.masked_sweep(e.W, e.H, e.cross, e.mask, 0.01, 0.1, e.how),
     "lipschitz": lambda ops, e: [ops.lipschitz(e.gram)],
-    "nesterov": lambda ops, e: ops.nesterov(
-        e.W, e.gram, e.cross, 0.01, 3 * ops.lipschitz(e.gram), e.tolerances, 12
-    )[:1],
-    "multiplicative": lambda ops, e: [
-        ops.multiplicative(e.W, e.cross, e.previous, 0.0, 0.0, 1.0, 1e-20),
-        ops.multiplicative(e.W, e.cross, e.previous[:, :1, :], 0.1, 0.2, 0.25, 1e-20),
-        ops.multiplicative(e.W, e.cross, e.previous, 0.1, 0.0, 0.5, 0.1),
+    "nesterov": lambda ops, e: [
+        ops.nesterov(e.W, e.gram, e.cross, 0.01, 3 * ops.lipschitz(e.gram), e.tolerances, 12).factor
     ],
-    "kl_product": lambda ops, e: ops.kl_product(e.csr(e.host["X"]), e.W, e.H, 1e-3),
+    "multiplicative": lambda ops, e: [
+        ops.multiplicative(e.W, e.cross, e.previous, StepRule(0.0, 0.0, 1.0, 1e-20)),
+        ops.multiplicative(e.W, e.cross, e.previous[:, :1, :], StepRule(0.1, 0.2, 0.25, 1e-20)),
+        ops.multiplicative(e.W, e.cross, e.previous, StepRule(0.1, 0.0, 0.5, 0.1)),
+        ops.multiplicative(e.W, e.cross, e.previous, StepRule(0.1, 0.0, 0.4, 0.0)),
+    ],
+    "extrapolate_geometrically": lambda ops, e: [
+        ops.extrapolate_geometrically(e.W, e.previous, e.momentum, 1e-3)
+    ],
+    "kl_product": lambda ops, e: [
+        *ops.kl_product(e.csr(e.host["X"]), e.W, e.H, e.guard, True),
+        *ops.kl_product(ops.transpose(e.csr(e.host["X"])), e.H, e.W, e.guard, False),
+        *ops.kl_product(e.X, e.W, e.H, e.guard, True),
+        *ops.kl_product(e.X.T, e.H, e.W, e.guard, False),
+    ],
     "beta_products": lambda ops, e: [
-        *ops.beta_products(e.X, e.W, e.H, 1, 1e-3)[::2],
-        *ops.beta_products(e.X.T, e.H, e.W, 1, 1e-3)[::2],
-        *ops.beta_products(e.X, e.W, e.H, 1.5, 1e-3),
+        *ops.beta_products(e.X + 0.1, e.W, e.H, 0.0, e.guard, True),
+        *ops.beta_products(e.X.T, e.H, e.W, 0.5, e.guard, True),
+        *ops.beta_products(e.X, e.W, e.H, 1.5, e.guard, True),
+        *ops.beta_products(e.X, e.W, e.H, 2.7, e.guard, True),
+        *ops.beta_products(e.X.T, e.H, e.W, 0.3, e.guard, False),
     ],
     "cubic_root": lambda ops, e: [ops.cubic_root(e.W, e.previous - 0.1)],
     "propose_rows": lambda ops, e: [*e.propose(0, True), *e.propose(3, True), *e.propose(0, False)],
     "block_step": lambda ops, e: e.step(),
+    "move_rows": lambda ops, e: e.move(),
+    "neighbours": lambda ops, e: e.nearest(),
 }
 
 

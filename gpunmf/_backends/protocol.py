@@ -5,25 +5,26 @@ backend's device; per-restart controls (sweep counts, momenta, tolerances) come 
 No operation returns a host scalar, so none forces a GPU to synchronise.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike
 
-Array: TypeAlias = Any
-"""An array of the backend's namespace."""
-HostArray: TypeAlias = NDArray[Any]
+from gpunmf._backends.types import (
+    Array,
+    Factor,
+    FloatType,
+    Gram,
+    HostArray,
+    Matrix,
+    Namespace,
+    Sums,
+)
 
-MAX_SWEEPS = 32
-"""Most coordinate sweeps in one call; it bounds the kernels' tables of sums."""
-NESTEROV_QUICK_STEPS = 10
-"""Guan et al. tighten the inner tolerance when a solve ends within this many steps."""
-POWER_STEPS = 8
-DEAD_PIVOT = 16
-"""A pivot made by subtraction is noise below this many epsilons of the full pivot."""
+BAD_INDICES = "The sparse matrix has indices outside its shape. Build it again."
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,14 @@ class Csr:
     indptr: Array
     shape: tuple[int, int]
     cache: dict[str, Any] = field(default_factory=dict)
+
+    def rows(self, start: int, stop: int, ends: HostArray) -> "Csr":
+        """A view of some rows, given `indptr` on the host."""
+        first, last = int(ends[start]), int(ends[stop])
+        indptr = self.indptr[start : stop + 1] - first
+        return Csr(
+            self.data[first:last], self.indices[first:last], indptr, (stop - start, self.shape[1])
+        )
 
 
 class Mask(NamedTuple):
@@ -55,10 +64,10 @@ class Sweeps(NamedTuple):
     """
 
     count: HostArray  # type: ignore[assignment]
-    previous: Array | None = None
+    previous: Factor | None = None
     momentum: HostArray | None = None
     upper: float = np.inf
-    anchor: Array | None = None
+    anchor: Sums | None = None
 
     @property
     def most(self) -> int:
@@ -66,16 +75,97 @@ class Sweeps(NamedTuple):
 
 
 class Swept(NamedTuple):
-    """`ahead` is max(0, plain + momentum (plain - previous)), and `gram` is its Gram matrix.
+    """`extrapolated` is max(0, updated + momentum (updated − previous)), and `gram` is its own.
 
-    ``sums[:, 0]`` is the subproblem's objective at `plain`; ``sums[:, s]`` is sweep s's
-    change, the sum of G_jj δ².
+    `objective` is the subproblem's at `updated`. `changes` has a column for each sweep, which
+    is the sum of G_jj δ².
     """
 
-    plain: Array
-    ahead: Array
-    gram: Array
-    sums: Array
+    updated: Factor
+    extrapolated: Factor
+    gram: Gram
+    objective: Sums
+    changes: Array
+
+
+class Accelerated(NamedTuple):
+    """The new factor, and how many rows took over `NESTEROV_QUICK_STEPS` steps."""
+
+    factor: Factor
+    slow_rows: Sums
+
+
+class StepRule(NamedTuple):
+    """F ∘ (numerator ⊘ (denominator + l1 + l2 F))^exponent; if positive, at least `floor`."""
+
+    l1: float
+    l2: float
+    exponent: float
+    floor: float
+
+
+class Guard(NamedTuple):
+    """How a divergence treats small entries of P = W Hᵀ.
+
+    It divides by no less than `floor`. Where P is 0 no multiplicative step can reach the entry,
+    so it adds nothing to the gradient, and `unreached` times x in place of an infinite loss.
+    """
+
+    floor: float
+    unreached: float
+
+
+class Ratios(NamedTuple):
+    """(X ⊘ P) @ other, and Σ x log(x / p)."""
+
+    numerator: Factor
+    log_sum: Sums
+
+
+class Gradient(NamedTuple):
+    """A loss's gradient in a factor is `denominator` − `numerator`, both nonnegative.
+
+    The denominator may have one row, which then serves all. `loss` lacks its constant term.
+    """
+
+    numerator: Factor
+    denominator: Factor
+    loss: Sums
+
+    @staticmethod
+    def stacked(xp: Namespace, blocks: Sequence["Gradient"]) -> "Gradient":
+        """From those of consecutive blocks of rows."""
+        if len(blocks) == 1:
+            return blocks[0]
+        return Gradient(
+            xp.concat([block.numerator for block in blocks], axis=1),
+            xp.concat([block.denominator for block in blocks], axis=1),
+            xp.sum(xp.stack([block.loss for block in blocks]), axis=0),
+        )
+
+
+class Neighbours(NamedTuple):
+    """Of each row's nearest other rows, nearest first."""
+
+    distances: HostArray
+    indices: HostArray
+
+
+class Proposal(NamedTuple):
+    """A block's old rows and their change D, the objective's slope along D, and ⟨D, M D⟩."""
+
+    old: Factor
+    change: Factor
+    slope: Sums
+    coupling: Sums
+
+
+class BlockStep(NamedTuple):
+    """The step's length, the new Gram matrix, and the change of the objective."""
+
+    length: Sums
+    gram: Gram
+    gain: Sums
 
 
 class RowRule(NamedTuple):
@@ -86,22 +176,33 @@ class RowRule(NamedTuple):
 
 
 class Backend(Protocol):
-    xp: Any
+    xp: Namespace
     device: str
+    on_host: bool
+    """Whether it works in the host's memory, where it can also update one row at a time."""
 
     def session(self) -> AbstractContextManager[None]:
         """Hold the device, or the threads, for the length of a fit."""
 
-    def phase(self, name: str) -> AbstractContextManager[Any]:
+    def phase(self, name: str) -> AbstractContextManager[object]:
         """Name a stretch of work for a profiler."""
+
+    def synchronize(self) -> None:
+        """Wait until the work asked for so far is done."""
+
+    def largest_batch(self, factor_bytes: int) -> int:
+        """How many restarts are worth running at once, if memory allows."""
 
     def free_memory(self) -> int:
         """Bytes that can still be allocated."""
 
-    def asarray(self, array: Any, dtype: Any = None) -> Array:
+    def asarray(self, array: Any, dtype: DTypeLike | None = None) -> Array:
         """A host or device array on this backend; `dtype` is NumPy's."""
 
     def to_host(self, array: Array) -> HostArray: ...
+
+    def all_to_host(self, *arrays: Array) -> list[HostArray]:
+        """Several small arrays, with one wait."""
 
     def row_ranges(self, rows: int, columns: int) -> Iterator[tuple[int, int]]:
         """Ranges of rows small enough for a dense temporary of that many columns."""
@@ -110,57 +211,92 @@ class Backend(Protocol):
         """X as a SciPy or CuPy matrix that shares its arrays."""
 
     def as_csr(self, matrix: Any) -> Csr:
-        """A canonical SciPy or CuPy CSR matrix on this backend."""
+        """A SciPy or CuPy CSR matrix on this backend.
+
+        For the host it must be canonical. A GPU checks it, and tidies a copy if need be.
+        """
+
+    def narrowed(self, X: Csr) -> Csr:
+        """With the narrowest column indices that the products take."""
+
+    def reserve(self, block: HostArray | Csr, dtype: FloatType) -> Callable[[], Matrix | Csr]:
+        """Make room for a checked block of the host's. Calling the result brings it over, narrowed,
+        alongside any work that was asked for in between."""
+
+    def transpose_workspace(self, entries: int) -> int:
+        """Bytes that `transpose` needs beyond its result."""
 
     def transpose(self, X: Csr) -> Csr: ...
 
     def take_rows(self, X: Csr, rows: HostArray) -> Csr: ...
 
-    def densify(self, X: Csr, start: int, stop: int) -> Array:
+    def densify(self, X: Csr, start: int, stop: int) -> Matrix:
         """A range of rows as a dense array."""
 
     def add(self, A: Csr, B: Csr) -> Csr: ...
 
-    def overwrite(self, target: Array, source: Array, chosen: HostArray) -> Array:
+    def overwrite(self, target: Factor, source: Factor, chosen: HostArray) -> Factor:
         """`target`, which may be modified, with the chosen restarts taken from `source`."""
 
-    def survey(self, X: Array) -> Array:
-        """Minimum, maximum, sum, sum of squares and count of nonzeros; NaN shows in the sum."""
+    def divided(self, array: Any, unit: float, dtype: FloatType) -> Array:
+        """A host or device array on this backend, over a power of 4. Subnormal entries count."""
 
-    def neighbours(self, points: Array | Csr, count: int) -> tuple[HostArray, HostArray]:
-        """Distances to, and indices of, each row's nearest other rows, nearest first."""
+    def combine(
+        self,
+        A: Factor,
+        a: HostArray | float,
+        B: Factor | None = None,
+        b: float = 0.0,
+        least: float = -np.inf,
+        fill: float = 0.0,
+    ) -> Factor:
+        """a ∘ A + b B, with `fill` in place of what is below `least`. `a` may be a row."""
 
-    def dense_product(self, X: Array, F: Array) -> Array:
+    def scale_entries(self, X: Csr, scales: HostArray) -> Csr:
+        """D X D, for a diagonal D."""
+
+    def survey(self, X: Matrix) -> Array:
+        """Minimum, maximum, least positive entry, sum, sum of squares and count of nonzeros.
+
+        NaN shows in the sum.
+        """
+
+    def neighbours(self, points: Matrix | Csr, count: int) -> Neighbours: ...
+
+    def dense_product(self, X: Matrix, F: Factor) -> Factor:
         """X @ F for every restart, in one pass over X."""
 
-    def sampled_product(self, X: Array, columns: HostArray, F: Array) -> Array:
+    def sampled_product(self, X: Matrix, columns: HostArray, F: Factor) -> Factor:
         """X[:, columns] @ F."""
 
-    def sparse_product(self, X: Csr, F: Array) -> Array: ...
+    def sparse_product(self, X: Csr, F: Factor) -> Factor: ...
 
-    def gram(self, A: Array, B: Array | None = None) -> Array:
+    def gram(self, A: Factor, B: Factor | None = None) -> Gram:
         """AᵀB for every restart; B defaults to A."""
 
-    def dot(self, A: Array, B: Array) -> Array:
-        """The sum of A ∘ B for every restart."""
+    def dot(self, A: Factor, B: Factor) -> Sums:
+        """The sum of A ∘ B for every restart. B may have one row, which then serves all."""
 
-    def sweep(self, F: Array, gram: Array, cross: Array, l1: float, how: Sweeps) -> Swept:
+    def column_sums(self, F: Factor) -> Factor:
+        """One row for every restart, added up in float64."""
+
+    def sweep(self, F: Factor, gram: Gram, cross: Factor, l1: float, how: Sweeps) -> Swept:
         """Coordinate descent on ½ fᵀGf − (c − l1)ᵀf over 0 ≤ f ≤ upper, for every row f.
 
         A coordinate whose pivot G_jj is 0 keeps its value.
         """
 
     def sweep_through(
-        self, X: Array, other: Array, F: Array, gram: Array, l1: float, how: Sweeps
-    ) -> tuple[Swept, Array]:
-        """`sweep` with X @ other as the cross product, and then Xᵀ @ ahead, for a dense X."""
+        self, X: Matrix, other: Factor, F: Factor, gram: Gram, l1: float, how: Sweeps
+    ) -> tuple[Swept, Factor]:
+        """`sweep` with X @ other as the cross product, and then Xᵀ @ extrapolated."""
 
     def masked_sweep(
-        self, F: Array, other: Array, cross: Array, mask: Mask, l1: float, l2: float, how: Sweeps
+        self, F: Factor, other: Factor, cross: Factor, mask: Mask, l1: float, l2: float, how: Sweeps
     ) -> Swept:
         """`sweep`, where a row's G sums over its observed rows of `other`; no pivot gives 0."""
 
-    def lipschitz(self, gram: Array) -> Array:
+    def lipschitz(self, gram: Gram) -> Sums:
         """An upper bound on the largest eigenvalue of each nonnegative Gram matrix.
 
         It is max_i (Gv)_i / v_i after a few power steps, which holds for any positive v
@@ -169,64 +305,66 @@ class Backend(Protocol):
 
     def nesterov(
         self,
-        F: Array,
-        gram: Array,
-        cross: Array,
+        F: Factor,
+        gram: Gram,
+        cross: Factor,
         l1: float,
-        bound: Array,
+        bound: Sums,
         tol: HostArray,
         steps: int,
-    ) -> tuple[Array, Array]:
+    ) -> Accelerated:
         """Accelerated projected gradient on `sweep`'s problem with step 1 / `bound`.
 
         Each row takes from one to `steps` steps, and stops when its projected gradient's norm
-        is at most `tol`. Also counts the rows that took over `NESTEROV_QUICK_STEPS`.
+        is at most `tol`.
         """
 
     def multiplicative(
-        self, F: Array, up: Array, down: Array, l1: float, l2: float, power: float, tiny: float
-    ) -> Array:
-        """F ∘ (up / (down + l1 + l2 F))^power; at least `tiny` if positive, and 0 if undefined.
+        self, F: Factor, numerator: Factor, denominator: Factor, rule: StepRule
+    ) -> Factor:
+        """The step, and 0 where it is undefined. The denominator may have one row."""
 
-        `down` may have one row, which then serves all.
+    def extrapolate_geometrically(
+        self, F: Factor, previous: Factor, momentum: HostArray, floor: float
+    ) -> Factor:
+        """About F ∘ (F ⊘ previous)^momentum, and at least `floor`.
+
+        It is F (1 + r) / (1 − r), where r = momentum (F − previous) / (F + previous + floor) is
+        cut to ±`LARGEST_LEAP`.
         """
 
-    def kl_product(self, X: Csr, F: Array, other: Array, floor: float) -> tuple[Array, Array]:
-        """(X / P) @ other and Σ x log(x / p), for P = max(F otherᵀ, floor) at X's entries."""
+    def kl_product(
+        self, X: Matrix | Csr, F: Factor, other: Factor, guard: Guard, measure: bool
+    ) -> Ratios:
+        """For P = F otherᵀ. Unless it is to `measure`, the sum is 0 and no logarithm is taken."""
 
     def beta_products(
-        self, X: Array, F: Array, other: Array, beta: float, floor: float
-    ) -> tuple[Array, Array | None, Array]:
-        """(X ∘ P^(β−2)) @ other, P^(β−1) @ other and the divergence, for a dense X.
-
-        For β = 1 these are `kl_product`'s results, with None between them.
-        """
+        self, X: Matrix, F: Factor, other: Factor, beta: float, guard: Guard, measure: bool
+    ) -> Gradient:
+        """Likewise (X ∘ P^(β−2)) @ other, P^(β−1) @ other and the divergence, for other β."""
 
     def cubic_root(self, p: Array, q: Array) -> Array:
         """The nonnegative root of t³ + pt − q for p ≥ 0; 0 where q ≤ 0."""
 
     def serial_rows(
-        self, E: Array, gram: Array, M: Csr, outside: Array | None, order: HostArray, rule: RowRule
-    ) -> Array:
+        self, E: Factor, gram: Gram, M: Csr, outside: Factor | None, order: HostArray, rule: RowRule
+    ) -> Sums:
         """Update E's rows one after another, and `gram` with them, both in place.
 
         Row i of the full product is ``M[i] @ E + outside[i]``. Returns the objective's change.
         """
 
     def propose_rows(
-        self, E: Array, start: int, gram: Array, source: Csr | Array, diagonal: Array, rule: RowRule
-    ) -> tuple[Array, Array, Array]:
-        """Update a block of a C-ordered E's rows in place, each as if the others stood still.
+        self, E: Factor, start: int, gram: Gram, source: Csr | Array, diagonal: Array, rule: RowRule
+    ) -> Proposal:
+        """Update a block of a C-ordered E's rows in place, each as if the rest stood still.
 
         `source` is the block's rows of M, if no two of them are neighbours, or else their
-        product with E. Returns the old rows, the change D, and for each restart the slope of
-        the objective along D and Σ M_ii ‖d_i‖².
+        product with E. The coupling counts M's diagonal alone.
         """
 
-    def block_step(
-        self, gram: Array, old: Array, change: Array, slope: Array, coupling: Array
-    ) -> tuple[Array, Array, Array]:
-        """The step in [0, 1] that minimises the objective along D; `coupling` is ⟨D, M D⟩.
+    def block_step(self, gram: Gram, proposal: Proposal) -> BlockStep:
+        """The step in [0, 1] that minimises the objective along the proposed change."""
 
-        Returns the step, the new Gram matrix and the objective's change.
-        """
+    def move_rows(self, E: Factor, start: int, old: Factor, change: Factor, length: Sums) -> None:
+        """Set a block of a C-ordered E's rows to old + length · change."""

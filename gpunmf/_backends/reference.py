@@ -1,119 +1,87 @@
 """Every operation in plain array API code: slow, and the oracle for the compiled backends."""
 
-import contextlib
 import itertools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import array_api_compat.numpy as numpy_api
 import numpy as np
-import scipy.sparse as sp
 
-from gpunmf._backends import machine, memory, reference_symmetric
+from gpunmf._backends.constants import DEAD_PIVOT, LARGEST_LEAP, NESTEROV_QUICK_STEPS, POWER_STEPS
 from gpunmf._backends.protocol import (
-    DEAD_PIVOT,
-    NESTEROV_QUICK_STEPS,
-    POWER_STEPS,
-    Array,
+    Accelerated,
     Csr,
-    HostArray,
+    Gradient,
+    Guard,
     Mask,
+    Neighbours,
+    Ratios,
+    StepRule,
     Sweeps,
     Swept,
 )
+from gpunmf._backends.reference_symmetric import SymmetricOps
+from gpunmf._backends.types import (
+    Array,
+    Factor,
+    FloatType,
+    Gram,
+    HostArray,
+    Matrix,
+    Namespace,
+    Sums,
+)
 
 
-def dense_beta_terms(xp: Any, X: Array, P: Array, beta: float) -> tuple[Array, Array | None, Array]:
-    """X ∘ P^(β−2), P^(β−1) and each entry's share of the divergence, for a positive P."""
-    ratio = X / P
-    if beta == 1:
-        return ratio, None, X * xp.log(xp.maximum(ratio, xp.finfo(X.dtype).smallest_normal))
-    down = P ** (beta - 1)
-    if beta == 0:
-        return ratio * down, down, ratio - xp.log(ratio) - 1
-    share = (X**beta + down * ((beta - 1) * P - beta * X)) / (beta * (beta - 1))
-    return ratio * down, down, share
+class Reference(SymmetricOps):
+    """See `protocol.Backend`."""
 
+    def __init__(self, xp: Namespace = numpy_api) -> None:
+        super().__init__(xp)
 
-class Reference(reference_symmetric.SymmetricOps):
-    """See `protocol.Backend`. Structural work on sparse matrices is left to SciPy."""
+    def divided(self, array: Any, unit: float, dtype: FloatType) -> Array:
+        if unit == 1:
+            return self.asarray(array, dtype)
+        return self.asarray(self.to_host(array).astype(float) / unit, dtype)
 
-    device = "cpu"
-    block_entries = 1 << 18
-    """Entries of a product W Hᵀ that may exist at one time."""
+    def combine(
+        self,
+        A: Factor,
+        a: HostArray | float,
+        B: Factor | None = None,
+        b: float = 0.0,
+        least: float = -np.inf,
+        fill: float = 0.0,
+    ) -> Factor:
+        xp = self.xp
+        mixed = xp.astype(self.asarray(a, float), A.dtype) * A + (0.0 if B is None else b * B)
+        return xp.where(mixed < least, fill, mixed)
 
-    def __init__(self, xp: Any = numpy_api) -> None:
-        self.xp = xp
-
-    def session(self) -> contextlib.AbstractContextManager[None]:
-        return np.errstate(all="ignore")  # the fit loop checks finiteness itself
-
-    def phase(self, name: str) -> contextlib.AbstractContextManager[Any]:
-        return contextlib.nullcontext()
-
-    def free_memory(self) -> int:
-        return machine.free_memory()
-
-    def asarray(self, array: Any, dtype: Any = None) -> Array:
-        return self.xp.asarray(np.asarray(memory.to_host(array), dtype))
-
-    def to_host(self, array: Array) -> HostArray:
-        return np.asarray(memory.to_host(array))
-
-    def as_csr(self, matrix: Any) -> Csr:
-        matrix = memory.to_host(matrix)
-        parts = (matrix.data, matrix.indices, matrix.indptr)
-        data, indices, indptr = (self.asarray(part) for part in parts)
-        return Csr(data, indices, indptr, matrix.shape)
-
-    def native(self, X: Csr) -> Any:
-        if "native" not in X.cache:
-            parts = tuple(self.to_host(part) for part in (X.data, X.indices, X.indptr))
-            X.cache["native"] = sp.csr_array(parts, shape=X.shape)
-        return X.cache["native"]
-
-    def transpose(self, X: Csr) -> Csr:
-        return self.as_csr(self.native(X).T.tocsr())
-
-    def take_rows(self, X: Csr, rows: HostArray) -> Csr:
-        return self.as_csr(self.native(X)[rows])
-
-    def densify(self, X: Csr, start: int, stop: int) -> Array:
-        return self.asarray(self.native(X)[start:stop].toarray())
-
-    def add(self, A: Csr, B: Csr) -> Csr:
-        return self.as_csr(self.native(A) + self.native(B))
-
-    def overwrite(self, target: Array, source: Array, chosen: HostArray) -> Array:
+    def overwrite(self, target: Factor, source: Factor, chosen: HostArray) -> Factor:
         return self.xp.where(self.asarray(chosen)[:, None, None], source, target)
 
-    def row_ranges(self, rows: int, columns: int) -> Iterator[tuple[int, int]]:
-        step = max(1, self.block_entries // max(1, columns))
-        return ((low, min(rows, low + step)) for low in range(0, rows, step))
+    def neighbours(self, points: Matrix | Csr, count: int) -> Neighbours:
+        rows = self.to_host(
+            self.densify(points, 0, points.shape[0]) if isinstance(points, Csr) else points
+        )
+        distances = np.array([np.linalg.norm(rows - row, axis=1) for row in rows])
+        np.fill_diagonal(distances, np.inf)
+        indices = np.argsort(distances, axis=1, kind="stable")[:, :count]
+        return Neighbours(np.take_along_axis(distances, indices, axis=1), indices)
 
-    def survey(self, X: Array) -> Array:
+    def scale_entries(self, X: Csr, scales: HostArray) -> Csr:
+        rows = np.repeat(np.arange(X.shape[0]), np.diff(self.to_host(X.indptr)))
+        both = self.asarray(scales[rows] * scales[self.to_host(X.indices)])
+        return Csr(X.data * self.xp.astype(both, X.data.dtype), X.indices, X.indptr, X.shape)
+
+    def survey(self, X: Matrix) -> Array:
         xp, wide = self.xp, self.xp.astype(X, self.xp.float64)
+        extremes = [xp.min(wide), xp.max(wide), xp.min(xp.where(wide > 0, wide, xp.inf))]
         nonzeros = xp.sum(xp.astype(wide != 0, xp.float64))
-        return xp.stack([xp.min(wide), xp.max(wide), xp.sum(wide), xp.sum(wide * wide), nonzeros])
+        return xp.stack([*extremes, xp.sum(wide), xp.sum(wide * wide), nonzeros])
 
-    def neighbours(self, points: Array | Csr, count: int) -> tuple[HostArray, HostArray]:
-        import sklearn.neighbors
-
-        rows = self.native(points) if isinstance(points, Csr) else self.to_host(points)
-        if not isinstance(points, Csr):  # distances far from the origin would cancel
-            rows = rows - rows.mean(axis=0)
-        with sklearn.config_context(working_memory=64):
-            distances, indices = (
-                sklearn.neighbors.NearestNeighbors(n_neighbors=count).fit(rows).kneighbors()
-            )
-        return distances, indices
-
-    def dense_product(self, X: Array, F: Array) -> Array:
+    def dense_product(self, X: Matrix, F: Factor) -> Factor:
         return X @ F
-
-    def sampled_product(self, X: Array, columns: HostArray, F: Array) -> Array:
-        return self.dense_product(self.xp.take(X, self.asarray(columns), axis=1), F)
 
     def _row_sums(self, X: Csr, terms: Array) -> Array:
         """Sum (restarts, nonzeros, ...) terms over each row's entries."""
@@ -123,19 +91,23 @@ class Reference(reference_symmetric.SymmetricOps):
         pairs = itertools.pairwise(ends)
         return xp.stack([xp.sum(terms[:, a:b, ...], axis=1) for a, b in pairs], axis=1)
 
-    def sparse_product(self, X: Csr, F: Array) -> Array:
+    def sparse_product(self, X: Csr, F: Factor) -> Factor:
         return self._row_sums(X, X.data[:, None] * self.xp.take(F, X.indices, axis=1))
 
-    def gram(self, A: Array, B: Array | None = None) -> Array:
+    def gram(self, A: Factor, B: Factor | None = None) -> Gram:
         xp = self.xp
         return xp.astype(A, xp.float64).mT @ xp.astype(A if B is None else B, xp.float64)
 
-    def dot(self, A: Array, B: Array) -> Array:
+    def dot(self, A: Factor, B: Factor) -> Sums:
         xp = self.xp
         return xp.sum(xp.astype(A, xp.float64) * xp.astype(B, xp.float64), axis=(1, 2))
 
+    def column_sums(self, F: Factor) -> Factor:
+        xp = self.xp
+        return xp.astype(xp.sum(F, axis=1, keepdims=True, dtype=xp.float64), F.dtype)
+
     def _coordinate_descent(
-        self, F: Array, G: Array, c: Array, alive: Array, otherwise: Array, how: Sweeps
+        self, F: Factor, G: Array, c: Array, alive: Array, otherwise: Array, how: Sweeps
     ) -> Swept:
         """G has shape (restarts, 1 or rows, k, k); dead coordinates take `otherwise`."""
         xp, k = self.xp, F.shape[2]
@@ -155,9 +127,10 @@ class Reference(reference_symmetric.SymmetricOps):
         if how.previous is not None:
             momentum = xp.astype(self.asarray(how.momentum), F.dtype)[:, None, None]
             ahead = xp.maximum(f + momentum * (f - how.previous), 0.0)
-        return Swept(f, ahead, self.gram(ahead), xp.stack([objective, *changes], axis=1))
+        table = xp.stack([objective, *changes], axis=1)
+        return Swept(f, ahead, self.gram(ahead), objective, table[:, 1:])
 
-    def sweep(self, F: Array, gram: Array, cross: Array, l1: float, how: Sweeps) -> Swept:
+    def sweep(self, F: Factor, gram: Gram, cross: Factor, l1: float, how: Sweeps) -> Swept:
         xp = self.xp
         G = xp.astype(gram, F.dtype)[:, None, ...]
         alive = xp.linalg.diagonal(G) > xp.finfo(F.dtype).smallest_normal
@@ -165,14 +138,8 @@ class Reference(reference_symmetric.SymmetricOps):
             cross = cross + xp.astype(how.anchor, F.dtype)[:, None, None] * F
         return self._coordinate_descent(F, G, cross - l1, alive, F, how)
 
-    def sweep_through(
-        self, X: Array, other: Array, F: Array, gram: Array, l1: float, how: Sweeps
-    ) -> tuple[Swept, Array]:
-        swept = self.sweep(F, gram, self.dense_product(X, other), l1, how)
-        return swept, self.dense_product(X.T, swept.ahead)
-
     def masked_sweep(
-        self, F: Array, other: Array, cross: Array, mask: Mask, l1: float, l2: float, how: Sweeps
+        self, F: Factor, other: Factor, cross: Factor, mask: Mask, l1: float, l2: float, how: Sweeps
     ) -> Swept:
         xp, limits = self.xp, self.xp.finfo(F.dtype)
         h = xp.take(other, mask.pattern.indices, axis=1)
@@ -183,7 +150,7 @@ class Reference(reference_symmetric.SymmetricOps):
         alive = xp.linalg.diagonal(G) > noise + float(limits.smallest_normal)
         return self._coordinate_descent(F, G, cross - l1, alive, xp.zeros_like(F), how)
 
-    def lipschitz(self, gram: Array) -> Array:
+    def lipschitz(self, gram: Gram) -> Sums:
         xp = self.xp
         v = xp.ones_like(gram[..., :1])
         for _ in range(POWER_STEPS):
@@ -194,14 +161,14 @@ class Reference(reference_symmetric.SymmetricOps):
 
     def nesterov(
         self,
-        F: Array,
-        gram: Array,
-        cross: Array,
+        F: Factor,
+        gram: Gram,
+        cross: Factor,
         l1: float,
-        bound: Array,
+        bound: Sums,
         tol: HostArray,
         steps: int,
-    ) -> tuple[Array, Array]:
+    ) -> Accelerated:
         xp = self.xp
         G, c = xp.astype(gram, F.dtype), cross - l1
         rate = xp.astype(xp.where(bound > 0, 1 / bound, 0.0), F.dtype)[:, None, None]
@@ -218,34 +185,59 @@ class Reference(reference_symmetric.SymmetricOps):
             move = rate * (f @ G - c)
             move = xp.where(f > 0, move, xp.minimum(move, 0.0))
             moving = moving & (xp.sum(move * move, axis=2, keepdims=True) > enough)
-        return f, slow
+        return Accelerated(f, slow)
 
     def multiplicative(
-        self, F: Array, up: Array, down: Array, l1: float, l2: float, power: float, tiny: float
-    ) -> Array:
-        xp, down = self.xp, down + l1 + l2 * F
-        new = F * (up / xp.where(down <= 0, 1.0, down)) ** power
-        return xp.where((down <= 0) | (new == 0), 0.0, xp.maximum(new, tiny))
+        self, F: Factor, numerator: Factor, denominator: Factor, rule: StepRule
+    ) -> Factor:
+        xp, denominator = self.xp, denominator + rule.l1 + rule.l2 * F
+        new = F * (numerator / xp.where(denominator <= 0, 1.0, denominator)) ** rule.exponent
+        return xp.where((denominator <= 0) | (new == 0), 0.0, xp.maximum(new, rule.floor))
 
-    def kl_product(self, X: Csr, F: Array, other: Array, floor: float) -> tuple[Array, Array]:
+    def extrapolate_geometrically(
+        self, F: Factor, previous: Factor, momentum: HostArray, floor: float
+    ) -> Factor:
         xp = self.xp
-        rows = np.repeat(np.arange(X.shape[0]), np.diff(self.to_host(X.indptr)))
-        h = xp.take(other, X.indices, axis=1)
-        P = xp.maximum(xp.sum(xp.take(F, self.asarray(rows), axis=1) * h, axis=2), floor)
-        ratio, _, share = dense_beta_terms(xp, X.data, P, 1)
-        return self._row_sums(X, ratio[..., None] * h), xp.sum(share, axis=1, dtype=xp.float64)
+        weight = xp.astype(self.asarray(momentum), F.dtype)[:, None, None]
+        rise = weight * (F - previous) / (F + previous + floor)
+        rise = xp.minimum(xp.maximum(rise, -LARGEST_LEAP), LARGEST_LEAP)
+        return xp.maximum(F * (1 + rise) / (1 - rise), floor)
+
+    def _guarded_sum(self, X: Array, P: Array, shares: Array, guard: Guard) -> Sums:
+        xp = self.xp
+        shares = xp.where(P > 0, shares, xp.where(X > 0, X * guard.unreached, 0.0))
+        return xp.sum(xp.reshape(shares, (P.shape[0], -1)), axis=1, dtype=xp.float64)
+
+    def kl_product(
+        self, X: Matrix | Csr, F: Factor, other: Factor, guard: Guard, measure: bool
+    ) -> Ratios:
+        xp = self.xp
+        x = self.densify(X, 0, X.shape[0]) if isinstance(X, Csr) else X
+        P = F @ other.mT
+        ratio = x / xp.maximum(P, guard.floor)
+        log_sum = self._guarded_sum(x, P, x * xp.log(xp.where(ratio > 0, ratio, 1.0)), guard)
+        return Ratios(
+            xp.where(P > 0, ratio, 0.0) @ other, log_sum if measure else xp.zeros_like(log_sum)
+        )
 
     def beta_products(
-        self, X: Array, F: Array, other: Array, beta: float, floor: float
-    ) -> tuple[Array, Array | None, Array]:
-        xp = self.xp
-        up, down = xp.empty_like(F), None if beta == 1 else xp.empty_like(F)
-        loss = xp.zeros(F.shape[0], dtype=xp.float64)
-        for low, high in self.row_ranges(X.shape[0], X.shape[1] * F.shape[0]):
-            P = xp.maximum(F[:, low:high, :] @ other.mT, floor)
-            over, under, share = dense_beta_terms(xp, X[low:high, :], P, beta)
-            up[:, low:high, :] = over @ other
-            if down is not None:
-                down[:, low:high, :] = under @ other
-            loss += xp.sum(share, axis=(1, 2), dtype=xp.float64)
-        return up, down, loss
+        self, X: Matrix, F: Factor, other: Factor, beta: float, guard: Guard, measure: bool
+    ) -> Gradient:
+        xp, product = self.xp, F @ other.mT
+        P = xp.maximum(product, guard.floor)
+        if beta == 0:
+            shares = X / P - xp.log(X / P) - 1
+        else:
+            shares = (X**beta + (beta - 1) * P**beta - beta * X * P ** (beta - 1)) / (
+                beta * (beta - 1)
+            )
+        if beta < 1:
+            loss = self._guarded_sum(X, product, shares, guard)
+        else:
+            shares = xp.where(product > 0, shares, X**beta / (beta * (beta - 1)))
+            loss = xp.sum(shares, axis=(1, 2), dtype=xp.float64)
+        return Gradient(
+            xp.where(product > 0, X / P * P ** (beta - 1), 0.0) @ other,
+            xp.where(product > 0, P ** (beta - 1), 0.0) @ other,
+            loss if measure else xp.zeros_like(loss),
+        )

@@ -1,22 +1,15 @@
 """The reference backend's operations for symmetric NMF, on ‖M − EEᵀ‖² + l1 ΣE."""
 
-from typing import Any
-
 import numpy as np
 
-from gpunmf._backends.protocol import Array, Csr, HostArray, RowRule
+from gpunmf._backends.base import BaseBackend
+from gpunmf._backends.constants import BISECTIONS
+from gpunmf._backends.protocol import BlockStep, Csr, Proposal, RowRule
+from gpunmf._backends.types import Array, Factor, Gram, HostArray, Sums
 
-BISECTIONS = 52
 
-
-class SymmetricOps:
-    """A part of `reference.Reference`, which supplies the general operations named here."""
-
-    xp: Any
-    gram: Any
-    dot: Any
-    densify: Any
-    sparse_product: Any
+class SymmetricOps(BaseBackend):
+    """A part of `reference.Reference`."""
 
     def cubic_root(self, p: Array, q: Array) -> Array:
         xp, dtype = self.xp, p.dtype
@@ -26,7 +19,7 @@ class SymmetricOps:
         u = (b / 2 + xp.sqrt(b * b / 4 + a**3 / 27)) ** (1 / 3)
         return xp.astype(q / unit / unit / (u * u + a / 3 + (a / (3 * u)) ** 2), dtype)
 
-    def _solve_rows(self, x: Array, G: Array, product: Array, m: Array, rule: RowRule) -> Array:
+    def _solve_rows(self, x: Array, G: Array, product: Factor, m: Array, rule: RowRule) -> Array:
         """New values for rows x, given their rows of M E and their diagonal entries m."""
         xp, m = self.xp, m[:, None]
         P = G[:, None, ...] - x[..., None] * x[..., None, :]
@@ -45,44 +38,40 @@ class SymmetricOps:
         return x
 
     def serial_rows(
-        self, E: Array, gram: Array, M: Csr, outside: Array | None, order: HostArray, rule: RowRule
-    ) -> Array:
+        self, E: Factor, gram: Gram, M: Csr, outside: Factor | None, order: HostArray, rule: RowRule
+    ) -> Sums:
         xp = self.xp
         total = xp.zeros(E.shape[0], dtype=xp.float64)
         for i in np.asarray(order).tolist():
             row = self.densify(M, i, i + 1)
             product = row @ E if outside is None else row @ E + outside[:, i : i + 1, :]
-            old, change, sums = self.propose_rows(E, i, gram, product, row[:, i], rule)
-            A, B, terms = self._quartic(gram, old, change, sums[:, 0], sums[:, 1])
+            proposal = self.propose_rows(E, i, gram, product, row[:, i], rule)
+            A, B, terms = self._quartic(gram, proposal)
             gram += A + B
             total += sum(terms)
         return total
 
     def propose_rows(
-        self, E: Array, start: int, gram: Array, source: Csr | Array, diagonal: Array, rule: RowRule
-    ) -> tuple[Array, Array, Array]:
+        self, E: Factor, start: int, gram: Gram, source: Csr | Array, diagonal: Array, rule: RowRule
+    ) -> Proposal:
         xp, rows = self.xp, slice(start, start + diagonal.shape[0])
         product = self.sparse_product(source, E) if isinstance(source, Csr) else source
         old, G = xp.asarray(E[:, rows, :], copy=True), xp.astype(gram, E.dtype)
         E[:, rows, :] = self._solve_rows(old, G, product, diagonal, rule)
         change = E[:, rows, :] - old
         slope = self.dot(4 * (old @ G - product) + rule.l1, change)
-        return old, change, xp.stack([slope, self.dot(diagonal[:, None] * change, change)], axis=1)
+        return Proposal(old, change, slope, self.dot(diagonal[:, None] * change, change))
 
-    def _quartic(
-        self, gram: Array, old: Array, change: Array, slope: Array, coupling: Array
-    ) -> tuple[Array, Array, list[Array]]:
+    def _quartic(self, gram: Gram, proposal: Proposal) -> tuple[Array, Array, list[Array]]:
         """A and B of G + γA + γ²B, and the objective's coefficients of γ to γ⁴."""
-        half, B = self.gram(old, change), self.gram(change)
+        half, B = self.gram(proposal.old, proposal.change), self.gram(proposal.change)
         A = half + half.mT
-        curvature = self.dot(A, A) + 2 * self.dot(gram, B) - 2 * coupling
-        return A, B, [slope, curvature, 2 * self.dot(A, B), self.dot(B, B)]
+        curvature = self.dot(A, A) + 2 * self.dot(gram, B) - 2 * proposal.coupling
+        return A, B, [proposal.slope, curvature, 2 * self.dot(A, B), self.dot(B, B)]
 
-    def block_step(
-        self, gram: Array, old: Array, change: Array, slope: Array, coupling: Array
-    ) -> tuple[Array, Array, Array]:
+    def block_step(self, gram: Gram, proposal: Proposal) -> BlockStep:
         xp = self.xp
-        A, B, (c1, c2, c3, c4) = self._quartic(gram, old, change, slope, coupling)
+        A, B, (c1, c2, c3, c4) = self._quartic(gram, proposal)
         # A quartic is convex on each side of its inflections; bisect for each side's minimum.
         lead = xp.where(c4 > 0, 12 * c4, 1.0)
         spread = xp.sqrt(xp.maximum(9 * c3 * c3 - 24 * c4 * c2, 0.0))
@@ -97,4 +86,8 @@ class SymmetricOps:
         value = low * (c1 + low * (c2 + low * (c3 + low * c4)))
         step = xp.where(value[1, :] < value[0, :], low[1, :], low[0, :])
         t = step[:, None, None]
-        return step, gram + t * A + t * t * B, xp.min(value, axis=0)
+        return BlockStep(step, gram + t * A + t * t * B, xp.min(value, axis=0))
+
+    def move_rows(self, E: Factor, start: int, old: Factor, change: Factor, length: Sums) -> None:
+        moved = old + self.xp.astype(length, E.dtype)[:, None, None] * change
+        E[:, start : start + old.shape[1], :] = moved

@@ -81,7 +81,10 @@ def _add_fitting(parser: argparse.ArgumentParser, one_model: bool = True, loss: 
     group.add_argument("--no-figure", action="store_true", help="do not draw the figure")
     if loss:
         group.add_argument(
-            "--loss", dest="beta_loss", choices=["frobenius", "kullback-leibler", "itakura-saito"]
+            "--loss",
+            dest="beta_loss",
+            metavar="NAME",
+            help="frobenius (the default), kullback-leibler or itakura-saito",
         )
     if one_model:
         group.add_argument(

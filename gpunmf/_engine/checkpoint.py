@@ -9,14 +9,20 @@ name their generation, so that a part left by another write is never taken for t
 import os
 import time
 import uuid
+from collections.abc import Callable
 from typing import Any
 
 from gpunmf import _archive
 from gpunmf._operands.ranks import Ranks, everywhere
 
+DATA = "the hash of the data"
+
 
 class Checkpoint:
-    """`identity` describes the data and parameters; `saved` is the progress found, if any."""
+    """`identity` describes the data and parameters; `saved` is the progress found, if any.
+
+    `former_hash` gives the hash that format version 1 had for data that was streamed to a GPU.
+    """
 
     def __init__(
         self,
@@ -25,10 +31,16 @@ class Checkpoint:
         identity: dict[str, str],
         ranks: Ranks,
         seed: int,
+        former_hash: Callable[[], str],
     ) -> None:
-        self.path, self.interval, self.ranks = os.fspath(path), interval, ranks
+        self.path = os.fspath(path)
+        self.interval = interval
+        self.ranks = ranks
         self.identity = identity | {"the number of ranks": str(ranks.size)}
-        self.seed, self.slot, self.written = seed, 0, time.monotonic()
+        self.seed = seed
+        self.slot = 0
+        self.version = _archive.VERSION
+        self.written = time.monotonic()
         self.saved: dict[str, Any] | None = None
         with ranks.agreeing():
             if not os.path.isdir(os.path.dirname(self.path) or "."):
@@ -38,6 +50,9 @@ class Checkpoint:
             exists = ranks.rank == 0 and os.path.exists(self.path)
             index = _archive.read(self.path, "checkpoint") if exists else None
         if (index := ranks.first(index)) is not None:
+            found = index["identity"][DATA]
+            if index["version"] == 1 and found != identity[DATA] and found == former_hash():
+                index["identity"][DATA] = identity[DATA]
             self._resume(index)
 
     def _resume(self, index: dict[str, Any]) -> None:
@@ -53,6 +68,7 @@ class Checkpoint:
                     "checkpoint's files at one time, or delete it to start again."
                 )
         self.saved = part["progress"]
+        self.version = part["version"]
 
     def refuse(self, reason: str) -> None:
         message = (

@@ -9,7 +9,7 @@ from scipy.spatial.distance import squareform
 from sklearn.cluster import kmeans_plusplus
 from sklearn.metrics import silhouette_samples
 
-from gpunmf._backends.protocol import HostArray
+from gpunmf._backends.types import HostArray
 
 NEIGHBOUR_SHARE = 0.3
 """Of the restarts: how many neighbours measure whether a component is an outlier."""

@@ -7,7 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpunmf._backends.memory import is_sparse, to_host
-from gpunmf._backends.protocol import Array, Backend, HostArray
+from gpunmf._backends.protocol import Backend, Csr, Neighbours
+from gpunmf._backends.types import Array, FloatType, HostArray
+from gpunmf._operands.base import Summary
 from gpunmf._operands.placement import require_memory
 from gpunmf._operands.ranks import Ranks
 from gpunmf._operands.resident import Dense, Sparse
@@ -20,11 +22,11 @@ SCALING_NEIGHBOUR = 7
 PENALTY_NEIGHBOURS = 5
 
 
-def _neighbours(points: Dense | Sparse, count: int) -> tuple[HostArray, HostArray]:
+def _neighbours(points: Dense | Sparse, count: int) -> Neighbours:
     n, count = points.shape[0], min(count, points.shape[0] - 1)
     if count == 0:
-        return np.zeros((n, 0)), np.zeros((n, 0), int)
-    return points.ops.neighbours(points.csr if isinstance(points, Sparse) else points.array, count)
+        return Neighbours(np.zeros((n, 0)), np.zeros((n, 0), int))
+    return points.ops.neighbours(points.stored, count)
 
 
 def _length_scales(distances: HostArray) -> HostArray:
@@ -88,7 +90,7 @@ def rbf_affinity(points: Dense | Sparse) -> Array:
         ops, n * n * points.dtype.itemsize, "affinity='rbf'", "affinity='nearest_neighbors'"
     )
     inverse = ops.asarray(
-        1 / _length_scales(_neighbours(points, SCALING_NEIGHBOUR)[0]), points.dtype
+        1 / _length_scales(_neighbours(points, SCALING_NEIGHBOUR).distances), points.dtype
     )
     if isinstance(points, Dense):
         points = Dense(ops, points.array - xp.mean(points.array, axis=0))
@@ -132,24 +134,65 @@ def symmetrised(M: Any, magnitude: float, name: str, ranks: Ranks) -> Any:
             else flipped
         )
     difference = max(ranks.gather(_largest_difference(M, flipped)))
-    if difference <= 4 * np.finfo(M.dtype).eps * magnitude:
+    if _is_symmetric(difference, magnitude, M.dtype, name):
         return M
-    if difference > 100 * np.finfo(np.float32).eps * magnitude:
-        message = (
-            f"{name} is not symmetric (entries differ by up to {difference:.3g}); "
-            f"using ({name} + {name}.T) / 2."
-        )
-        warn(message)
     return (M * 0.5 + flipped * 0.5).astype(M.dtype, copy=False)
+
+
+def _is_symmetric(
+    difference: float, magnitude: float, dtype: FloatType, name: str, unit: float = 1.0
+) -> bool:
+    """Warns if the difference from the transpose is more than any rounding."""
+    if difference > 100 * np.finfo(np.float32).eps * magnitude:
+        warn(
+            f"{name} is not symmetric (entries differ by up to {difference * unit:.3g}); "
+            "using the mean of it and its transpose."
+        )
+    return bool(difference <= 4 * np.finfo(dtype).eps * magnitude)
+
+
+def _weighted(M: Sparse, weight: float) -> Csr:
+    values = M.ops.combine(M.csr.data[None, :, None], weight)[0, :, 0]
+    return Csr(values, M.csr.indices, M.csr.indptr, M.shape)
+
+
+def symmetrised_on_backend(M: Dense | Sparse, unit: float, name: str) -> Dense | Sparse:
+    """`symmetrised`, for a matrix that is all on one device."""
+    ops = M.ops
+    if isinstance(M, Dense):
+        ranges = ops.row_ranges(*M.shape)
+        parts = (Dense(ops, M.array[a:b, :] - M.array.T[a:b, :]).summary for a, b in ranges)
+        difference = Summary.merge(parts).magnitude
+    else:
+        flipped = Sparse(ops, ops.transpose(M.csr))
+        difference = Sparse(ops, ops.add(M.csr, _weighted(flipped, -1.0))).summary.magnitude
+    if _is_symmetric(difference, M.summary.magnitude, M.dtype, name, unit):
+        return M
+    if isinstance(M, Dense):
+        return Dense(ops, M.array * 0.5 + M.array.T * 0.5)
+    return Sparse(ops, ops.add(_weighted(M, 0.5), _weighted(flipped, 0.5)))
+
+
+def normalised_on_backend(A: Dense | Sparse) -> Dense | Sparse:
+    """`normalised` and regularised, for a matrix that is all on one device."""
+    ops, n = A.ops, A.shape[0]
+    degrees = ops.to_host(A.times(ops.asarray(np.ones((1, n, 1)), A.dtype))).ravel().astype(float)
+    scales = _inverse_roots(degrees + degrees.mean())
+    if isinstance(A, Sparse):
+        return Sparse(ops, ops.scale_entries(A.csr, scales))
+    scale, M = ops.asarray(scales, A.dtype), ops.xp.empty((n, n), dtype=A.array.dtype)
+    for a, b in ops.row_ranges(n, n):
+        M[a:b, :] = A.array[a:b, :] * (scale[a:b, None] * scale)
+    return Dense(ops, M)
 
 
 def penalty_graph(points: Dense | Sparse) -> Any:
     """Weight 1 between a point and each of its nearest neighbours (Cai, He, Han and Huang 2011)."""
-    indices = _neighbours(points, PENALTY_NEIGHBOURS)[1]
+    indices = _neighbours(points, PENALTY_NEIGHBOURS).indices
     return _symmetric_graph(indices, np.ones(indices.shape))
 
 
-def laplacian(ops: Backend, graph: Any, weight: float, dtype: Any) -> Laplacian:
+def laplacian(ops: Backend, graph: Any, weight: float, dtype: FloatType) -> Laplacian:
     """weight · (D − S), kept sparse. No eigenvalue exceeds twice the largest degree."""
     S = sp.csr_array(to_host(graph), dtype=float)
     L = sp.csr_array(weight * (sp.diags_array(S.sum(axis=1)) - S), dtype=dtype)

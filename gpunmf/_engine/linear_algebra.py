@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from gpunmf._backends.protocol import Array, Backend, HostArray
-from gpunmf._operands.base import Operand
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.types import Array, Factor, HostArray
+from gpunmf._operands.base import Operand, float_type_of
 from gpunmf._operands.similarity import Similarity
 
 SVD_ROUNDS = 4
@@ -20,12 +21,12 @@ EIGEN_ROUNDS, EIGEN_DEGREE, EIGEN_TOL = 8, 10, 1e-2
 LANCZOS_STEPS = 10
 
 
-def rotated(ops: Backend, F: Array, by: HostArray) -> Array:
+def rotated(ops: Backend, F: Factor, by: HostArray) -> Array:
     """F @ by, for one restart."""
-    return ops.dense_product(F[0, ...], ops.xp.astype(ops.asarray(by[None]), F.dtype))
+    return ops.dense_product(F[0, ...], ops.asarray(by[None], float_type_of(ops, F)))
 
 
-def orthonormal(ops: Backend, F: Array, gram: HostArray, eps: float) -> Array:
+def orthonormal(ops: Backend, F: Factor, gram: HostArray, eps: float) -> Array:
     """Cholesky QR. The shift lets dependent columns through, shrunk, instead of failing."""
     lengths = np.sqrt(np.diag(gram))
     lengths[lengths == 0] = 1
@@ -38,18 +39,23 @@ def orthonormal(ops: Backend, F: Array, gram: HostArray, eps: float) -> Array:
     return rotated(ops, F, np.linalg.inv(lower.T) / lengths[:, None])
 
 
+def subspace_width(k: int) -> int:
+    """Whole vectors cost no more."""
+    return 16 * math.ceil((k + 8) / 16)
+
+
 def _range_basis(X: Operand, k: int, rng: np.random.Generator) -> Array:
     """Orthonormal columns that nearly span X's leading left singular vectors."""
     ops, eps, n = X.ops, float(np.finfo(X.dtype).eps), X.shape[0]
     if _is_small(X) and n <= EXACT_SIDE:
         return ops.asarray(np.eye(X.local_rows, n, X.row_offset)[None], X.dtype)
-    width = min(16 * math.ceil((k + 8) / 16), *X.shape)  # whole vectors cost no more
+    width = min(subspace_width(k), *X.shape)
     V = ops.asarray(rng.random((1, X.shape[1], width), np.float32) - 0.5, X.dtype)
     for done in range(SVD_ROUNDS + 1):
         U = X.times(V)
         U = orthonormal(ops, U, X.read(X.reduce(ops.gram(U)))[0], eps)
         if done < SVD_ROUNDS:
-            V = X.transposed_times(U) / X.summary.most
+            V = ops.combine(X.transposed_times(U), 1 / X.summary.most)
             V = orthonormal(ops, V, X.read(ops.gram(V))[0], eps)
     return U
 
@@ -68,11 +74,11 @@ def leading_singular(
     ops, eps, (n, m) = X.ops, float(np.finfo(X.dtype).eps), X.shape
     if by_columns := _is_small(X) and m <= min(n, EXACT_SIDE):
         basis = ops.asarray(np.eye(m)[None], X.dtype)
-        image = X.times(basis) / X.summary.most
+        image = ops.combine(X.times(basis), 1 / X.summary.most)
         gram = X.reduce(ops.gram(image))
     else:
         basis = _range_basis(X, k, rng)
-        image = X.transposed_times(basis) / X.summary.most
+        image = ops.combine(X.transposed_times(basis), 1 / X.summary.most)
         gram = ops.gram(image)
     squares, vectors = (part[..., ::-1][..., :k] for part in np.linalg.eigh(X.read(gram)[0]))
     sigma = np.sqrt(np.where(squares > max(eps, 1e-13) * squares[0], squares, 0.0))
@@ -88,15 +94,15 @@ def _spectrum(
     """An estimate, a little low, of the least eigenvalue, and the largest magnitude: Lanczos."""
     ops, diagonal, off = M.ops, [], [0.0]
     start = rng.standard_normal((1, M.size, 1))
-    v, before = ops.asarray(start / np.linalg.norm(start), M.dtype), 0.0
+    v = before = ops.asarray(start / np.linalg.norm(start), M.dtype)
     for _ in range(min(LANCZOS_STEPS, M.size)):
-        w = M.times(v) - off[-1] * before
+        w = ops.combine(M.times(v), 1.0, before, -off[-1])
         diagonal.append(float(read(ops.dot(w, v))))
-        w -= diagonal[-1] * v
+        w = ops.combine(w, 1.0, v, -diagonal[-1])
         off.append(math.sqrt(read(ops.dot(w, w))))
         if off[-1] <= 1e-4 * max(map(abs, diagonal + off)):
             break
-        v, before = w / off[-1], v
+        v, before = ops.combine(w, 1 / off[-1]), v
     values = scipy.linalg.eigvalsh_tridiagonal(np.array(diagonal), np.array(off[1:-1]))
     size = float(abs(values).max())
     return (
@@ -132,11 +138,8 @@ def leading_eigen(M: Similarity, k: int, rng: np.random.Generator) -> tuple[Host
         centre, earlier = least + radius, values[:k]
         growth = math.acosh(max(1.0001, (top - centre) / radius))
         before = rotated(ops, V, vectors)
-        V = (rotated(ops, product, vectors) - float(centre) * before) / float(radius)
+        V = ops.combine(rotated(ops, product, vectors), 1 / radius, before, float(-centre / radius))
         for _ in range(min(EIGEN_DEGREE, int(-0.45 * math.log(eps) / growth)) - 1):
-            following = M.times(V)
-            following -= float(centre) * V
-            following *= float(2 / radius)
-            following -= before
-            V, before = following, V
+            following = ops.combine(M.times(V), 2 / radius, V, float(-2 * centre / radius))
+            V, before = ops.combine(following, 1.0, before, -1.0), V
     return values[:k], rotated(ops, V, vectors[:, :k])

@@ -3,27 +3,28 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, TypeAlias, TypeVar, cast
 
 import numpy as np
 from tqdm import tqdm
 
-from gpunmf._backends.protocol import Backend, HostArray
+from gpunmf._engine import migration
 from gpunmf._engine.checkpoint import Checkpoint
 from gpunmf._operands.placement import SMALL_BYTES, require_memory
 from gpunmf._operands.ranks import everywhere
-from gpunmf.solvers._base import Solver, State
+from gpunmf.solvers._base import Solver
 from gpunmf.solvers._problems import Problem, SymmetricProblem
+from gpunmf.solvers._state import Pair, Record, Single, State
 
 WINDOW = 10
 """Measurements over which progress is compared with `tol`."""
-LARGEST_BATCH = {"cpu": 32, "cuda": 1024}
-CPU_BATCH_BYTES = 1 << 24
-"""Of factors. A larger batch falls out of the cache, and loses more than shared passes gain."""
 
 AnyProblem = Problem | SymmetricProblem
+Factors = TypeVar("Factors", bound=Record)
+Starts: TypeAlias = Callable[[Sequence[int]], Factors]
+"""Gives the start of each of these restarts."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Controls:
 
     max_iter: int
     tol: float
-    bar: Any = None
+    bar: tqdm | None = None
     callback: Callable[[dict[str, Any]], Any] | None = None
     checkpoint: Checkpoint | None = None
     objective_unit: float = 1.0
@@ -40,118 +41,122 @@ class Controls:
 
 
 @dataclass
-class Run:
+class Run(Generic[Factors]):
     """One restart. While it runs, `factors` is None unless an earlier iterate was better."""
 
     restart: int
     iterations: list[int] = field(default_factory=list)
     objectives: list[float] = field(default_factory=list)
     seconds: list[float] = field(default_factory=list)
-    factors: State | None = None
+    factors: Factors | None = None
     outcome: str = "running"
     """Ends as "converged", "exhausted" or "stopped"."""
 
+    @property
+    def result(self) -> Factors:
+        assert self.factors is not None
+        return self.factors
+
 
 @contextlib.contextmanager
-def progress_bar(shown: bool, total: int, name: str) -> Iterator[Any]:
+def progress_bar(shown: bool, total: int, name: str) -> Iterator[tqdm | None]:
     """A bar on standard error, or None."""
     with tqdm(total=total, desc=name) if shown else contextlib.nullcontext() as bar:
         yield bar
 
 
 def batch_size(
-    problem: AnyProblem, solver: Solver, factor_bytes: int, restarts: int, keep_all: bool
+    problem: AnyProblem,
+    solver: Solver,
+    factor_bytes: int,
+    restarts: int,
+    keep_all: bool,
+    start_bytes: int = 0,
 ) -> int:
     """How many restarts to run at once; refuses a job in which not even one fits."""
-    ops, each = problem.ops, solver._copies * factor_bytes
+    ops, one_restart = problem.ops, solver._copies * factor_bytes
     kept = factor_bytes * restarts * keep_all
-    size = min(restarts, LARGEST_BATCH[ops.device.split(":")[0]])
-    if ops.device == "cpu":
-        size = min(size, max(4, CPU_BATCH_BYTES // max(1, factor_bytes)))
+    size = min(restarts, ops.largest_batch(factor_bytes))
     with problem.ranks.agreeing():
+        kept += problem.make_room(max(one_restart, start_bytes) + kept)
         require_memory(
             ops,
-            each + kept,
+            one_restart + kept,
             "This fit",
             "a smaller n_components or n_init, float32 data, or more MPI ranks",
         )
-        if size > 1 and each * size > SMALL_BYTES:
-            room = (
-                ops.free_memory() // problem.ranks.share.processes
-                if ops.device == "cpu"
-                else ops.free_memory()
-            )
-            size = max(1, min(size, (room - kept) // (2 * each)))
+        if size > 1 and (one_restart * size > SMALL_BYTES or not ops.on_host):
+            room = ops.free_memory() // (problem.ranks.share.processes if ops.on_host else 1)
+            size = max(1, min(size, (room - kept) // (2 * one_restart)))
     size = min(problem.ranks.gather(size))
     return -(-restarts // -(-restarts // size))  # batches of even sizes
 
 
-def _take(ops: Backend, state: State, chosen: HostArray) -> State:
-    if len(chosen) == next(iter(state.values())).shape[0]:
-        return state
-    rows = ops.asarray(chosen)
-    return {
-        name: a[chosen] if a.ndim == 1 else ops.xp.take(a, rows, axis=0)
-        for name, a in state.items()
-    }
-
-
-class Loop:
+class Loop(Generic[Factors]):
     """Runs restarts in batches, which shrink as restarts converge."""
+
+    state: State
 
     def __init__(
         self, solver: Solver, problem: AnyProblem, controls: Controls, keep_all: bool = False
     ) -> None:
-        self.solver = solver
+        self.solver = solver._method(problem)
         self.problem = problem
         self.controls = controls
         self.keep_all = keep_all
-        self.ops, self.began = problem.ops, controls.began
-        self.iteration, self.started = 0, 0
-        self.state: State = {}
-        self.running: list[Run] = []
-        self.finished: list[Run] = []
+        self.began = controls.began
+        self.iteration = 0
+        self.started = 0
+        """How many restarts have been begun."""
+        self.exhausted: list[int] = []
+        self.repeats: list[int] = []
+        """Restarts to begin again, because they ran out of iterations under a lower `max_iter`."""
+        self.running: list[Run[Factors]] = []
+        self.finished: list[Run[Factors]] = []
         self.calls_back = any(problem.ranks.gather(controls.callback is not None))
 
-    def run(self, starts: Callable[[range], State], restarts: int, batch: int) -> list[Run]:
+    def run(self, starts: Starts[Factors], restarts: int, batch: int) -> list[Run[Factors]]:
         """All the restarts in order or, unless `keep_all`, the best alone."""
-        checkpoint = self.controls.checkpoint
+        checkpoint, ops = self.controls.checkpoint, self.problem.ops
         if checkpoint is not None and checkpoint.saved is not None:
             self._restore(checkpoint, checkpoint.saved)
-        while self.running or self.started < restarts:
+        while self.running or self.repeats or self.started < restarts:
             if not self.running:
-                chosen = range(self.started, min(restarts, self.started + batch))
-                with self.ops.phase("start"):
+                chosen = self._next_batch(restarts, batch)
+                with ops.phase("start"):
                     self.state = self.solver._start(self.problem, starts(chosen))
-                self.running = [Run(r) for r in chosen]
+                self.running = [Run(restart) for restart in chosen]
                 self.iteration = 0
-                self.started = chosen.stop
-            with self.ops.phase("iterate"):
+            with ops.phase("iterate"):
                 stopped = self._iterate()
             self._retire([True] * len(self.running), "stopped" if stopped else "exhausted")
             if stopped:
                 break
         return sorted(self.finished, key=lambda run: run.restart)
 
-    def _factors(self) -> State:
-        return {name: self.state[name] for name in self.solver._factors}
+    def _next_batch(self, restarts: int, batch: int) -> list[int]:
+        if self.repeats:
+            chosen, self.repeats = self.repeats[:batch], self.repeats[batch:]
+            return chosen
+        first, self.started = self.started, min(restarts, self.started + batch)
+        return list(range(first, self.started))
 
     def _iterate(self) -> bool:
         """Until the batch is empty or out of iterations; True if the callback stopped it."""
-        controls, watched = self.controls, self.calls_back or self.controls.bar is not None
-        monotone = self.solver._monotone
-        earlier = self._factors() if self.iteration and self.running and not monotone else {}
+        controls, keeps_best = self.controls, not self.solver._monotone
+        watched = self.calls_back or controls.bar is not None
+        earlier = self.state.factors if self.iteration and keeps_best else None
         while self.running and self.iteration < controls.max_iter:
             self.iteration += 1
             self.state = self.solver._step(self.problem, self.state, self.iteration)
             if controls.bar is not None:
                 controls.bar.update(len(self.running))
-            if "objective" not in self.state:
+            if self.state.objective is None:
                 continue
-            converged = self._record(earlier)
+            converged = self._record(self.state.objective.tolist(), earlier)
             report = self._report() if watched else {}
             self._retire(converged, "converged")
-            earlier = self._factors() if self.running and not monotone else {}
+            earlier = self.state.factors if self.running and keeps_best else None
             last = not self.running or self.iteration == controls.max_iter
             if controls.checkpoint is not None and (last or controls.checkpoint.due()):
                 controls.checkpoint.write(self._progress())
@@ -163,10 +168,10 @@ class Loop:
                     return True
         return False
 
-    def _record(self, earlier: State) -> list[bool]:
+    def _record(self, objectives: list[float], earlier: Record | None) -> list[bool]:
         """Returns which restarts converged. With `earlier` factors, each keeps its best iterate."""
-        objective, seconds = self.state["objective"].tolist(), time.perf_counter() - self.began
-        if not all(map(math.isfinite, objective)):
+        seconds = time.perf_counter() - self.began
+        if not all(map(math.isfinite, objectives)):
             raise everywhere(
                 FloatingPointError(
                     f"The factors stopped being finite at iteration {self.iteration}. "
@@ -175,8 +180,8 @@ class Loop:
             )
         worse, converged = [], []
         for place, run in enumerate(self.running):
-            value, past = max(objective[place], 0.0), run.objectives
-            if past and earlier:
+            value, past = max(objectives[place], 0.0), run.objectives
+            if past and earlier is not None:
                 if value <= past[-1] or value <= self.problem.noise:
                     run.factors = None
                 elif run.factors is None:
@@ -186,14 +191,15 @@ class Loop:
             past.append(value)
             run.seconds.append(seconds)
             converged.append(self._stalled(past))
-        self._hold(earlier, worse)
-        return (self.state["done"] | converged).tolist() if "done" in self.state else converged
+        if earlier is not None:
+            self._hold(earlier, worse)
+        return converged if self.state.done is None else (self.state.done | converged).tolist()
 
     def _stalled(self, objectives: list[float]) -> bool:
         tol, problem = self.controls.tol, self.problem
         if tol == 0 or len(objectives) <= WINDOW:
             return False
-        enough = tol * (problem.stake(objectives[-1]) + tol * problem.baseline)
+        enough = tol * (problem.progress_scale(objectives[-1]) + tol * problem.baseline)
         return objectives[-1 - WINDOW] - objectives[-1] <= enough
 
     def _report(self) -> dict[str, Any]:
@@ -204,63 +210,75 @@ class Loop:
             "seconds": self.running[0].seconds[-1],
         }
 
-    def _hold(self, factors: State, places: list[int]) -> None:
+    def _hold(self, factors: Record, places: list[int]) -> None:
         """Give these running restarts their own factors out of a batch's."""
-        if places:
-            taken = _take(self.ops, factors, np.array(places))
-            for i, place in enumerate(places):
-                self.running[place].factors = {name: F[i : i + 1, ...] for name, F in taken.items()}
+        if 0 < len(places) < len(self.running):  # a copy, so that the rest can be freed
+            factors = factors.take(self.problem.ops, np.array(places))
+        for i, place in enumerate(places):
+            self.running[place].factors = cast(
+                Factors, factors.only(i) if len(places) > 1 else factors
+            )
 
     def _retire(self, leaving: list[bool], outcome: str) -> None:
         if not any(leaving):
             return
         places = np.flatnonzero(leaving).tolist()
-        self._hold(
-            self._factors(), [place for place in places if self.running[place].factors is None]
-        )
-        for place in places:
-            self.running[place].outcome = outcome
-            self.finished.append(self.running[place])
+        self._hold(self.state.factors, [i for i in places if self.running[i].factors is None])
+        for run in (self.running[place] for place in places):
+            run.outcome = outcome
+            self.finished.append(run)
+            if outcome == "exhausted":
+                self.exhausted.append(run.restart)
         if not self.keep_all:
             self.finished = [min(self.finished, key=lambda run: (run.objectives[-1], run.restart))]
         if self.controls.bar is not None:
             self.controls.bar.update(len(places) * (self.controls.max_iter - self.iteration))
         self.running = [run for run in self.running if run.outcome == "running"]
-        self.state = (
-            _take(self.ops, self.state, np.flatnonzero(np.logical_not(leaving)))
-            if self.running
-            else {}
-        )
+        if self.running:
+            self.state = self.state.take(self.problem.ops, np.flatnonzero(np.logical_not(leaving)))
+        else:
+            del self.state
 
     def _progress(self) -> dict[str, Any]:
+        runs = self.running + self.finished
         return {
             "iteration": self.iteration,
             "started": self.started,
+            "exhausted": self.exhausted,
+            "repeats": self.repeats,
             "max_iter": self.controls.max_iter,
             "seconds": time.perf_counter() - self.began,
-            "state": self.state,
-            "runs": [vars(run) for run in self.running + self.finished],
+            "state": self.state.as_dict() if self.running else {},
+            "runs": [
+                vars(run) | {"factors": run.factors and run.factors.as_dict()} for run in runs
+            ],
         }
 
     def _restore(self, checkpoint: Checkpoint, saved: dict[str, Any]) -> None:
-        def placed(state: State) -> State:
-            return {name: a if a.ndim == 1 else self.ops.asarray(a) for name, a in state.items()}
-
-        runs = [
-            Run(**run | {"factors": run["factors"] and placed(run["factors"])})
-            for run in saved["runs"]
-        ]
-        limit, cut_short = self.controls.max_iter, any(run.outcome == "exhausted" for run in runs)
-        if limit < saved["iteration"] or (cut_short and limit != saved["max_iter"]):
+        if checkpoint.version == 1:
+            saved = migration.from_version_1(self.solver, saved)
+        ops, dtype, limit = self.problem.ops, self.problem.dtype, self.controls.max_iter
+        runs: list[Run[Factors]] = [Run(**run) for run in saved["runs"]]
+        for run, fields in zip(runs, saved["runs"], strict=True):
+            if run.factors is not None:
+                kind = Single if self.solver._symmetric else Pair
+                run.factors = cast(Factors, kind.from_dict(ops, dtype, fields["factors"]))
+        cut_short = any(run.outcome == "exhausted" for run in runs)
+        if limit < saved["iteration"] or (cut_short and limit < saved["max_iter"]):
             checkpoint.refuse(f"max_iter was {saved['max_iter']} and is now {limit}")
+        self.exhausted, self.repeats = saved["exhausted"], saved["repeats"]
+        if limit > saved["max_iter"]:
+            self.exhausted, self.repeats = [], sorted(self.repeats + self.exhausted)
         self.running = [run for run in runs if run.outcome == "running"]
-        self.finished = [run for run in runs if run.outcome != "running"]
+        self.finished = [
+            run for run in runs if run.outcome != "running" and run.restart not in self.repeats
+        ]
         self.iteration = saved["iteration"]
         self.started = saved["started"]
-        self.state = placed(saved["state"])
         self.began -= saved["seconds"]
+        if self.running:
+            self.state = self.solver._state.from_dict(ops, dtype, saved["state"])
         if self.controls.bar is not None:
-            self.controls.bar.update(
-                self.started * limit - len(self.running) * (limit - self.iteration)
-            )
+            begun = self.started - len(self.repeats)
+            self.controls.bar.update(begun * limit - len(self.running) * (limit - self.iteration))
         checkpoint.saved = None

@@ -2,15 +2,20 @@
 same start on any device and under any division of the rows."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gpunmf._backends.protocol import Array, HostArray
+from gpunmf._backends.types import (
+    Array,
+    Factor,
+    HostArray,
+    Namespace,
+)
 from gpunmf._engine.linear_algebra import leading_singular
+from gpunmf._engine.loop import Starts
 from gpunmf._operands.base import Operand
-from gpunmf.solvers._base import State
+from gpunmf.solvers._state import Pair
 
 
 def restart_seeds(seed: int, count: int) -> list[int]:
@@ -30,11 +35,11 @@ def _normal_pair(X: Operand, k: int, seed: int, scale: float) -> tuple[HostArray
     return W, H
 
 
-def _random(X: Operand, k: int, seed: int) -> list[Array]:
-    return [X.ops.asarray(F[None]) for F in _normal_pair(X, k, seed, math.sqrt(X.mean / k))]
+def _random(X: Operand, k: int, seed: int) -> Pair:
+    return Pair(*(X.ops.asarray(F[None]) for F in _normal_pair(X, k, seed, math.sqrt(X.mean / k))))
 
 
-def _nndsvd(X: Operand, k: int, seed: int, variant: str) -> list[Array]:
+def _nndsvd(X: Operand, k: int, seed: int, variant: str) -> Pair:
     """Boutsidis and Gallopoulos (2008): of each singular pair keep the heavier sign.
 
     Zeros are filled at mean(X) / √max(X). That is scikit-learn's mean(X) when max(X) is 1,
@@ -44,11 +49,14 @@ def _nndsvd(X: Operand, k: int, seed: int, variant: str) -> list[Array]:
     U, sigma, V = leading_singular(X, k, np.random.default_rng(seed))
     sigma = sigma * X.shape[0] * X.shape[1] / max(1, X.observed)
 
-    def lengths(F: Array) -> Array:
-        parts = (xp.maximum(F, 0.0), xp.minimum(F, 0.0))
-        return xp.concat([xp.linalg.diagonal(ops.gram(part)) for part in parts])
+    def lengths(F: Factor, reduce: Callable[[Array], Array]) -> HostArray:
+        """Of the columns' positive parts, and of their negative ones."""
+        grams = X.read_all(
+            *(reduce(ops.gram(ops.combine(F, sign, least=0.0))) for sign in (1.0, -1.0))
+        )
+        return np.sqrt([gram[0].diagonal() for gram in grams])
 
-    u, v = np.sqrt(X.read(X.reduce(lengths(U)))), np.sqrt(X.read(lengths(V)))
+    u, v = lengths(U, X.reduce), lengths(V, lambda gram: gram)
     side = (u[1] * v[1] > u[0] * v[0]).astype(int)
     u, v = u[side, np.arange(k)], v[side, np.arange(k)]
     weight = (1 - 2 * side) * np.sqrt(sigma * u * v)
@@ -57,36 +65,39 @@ def _nndsvd(X: Operand, k: int, seed: int, variant: str) -> list[Array]:
     drawn = _normal_pair(X, k, seed, 1.0) if variant == "nndsvdar" or dead.any() else (None, None)
     factors = []
     for F, length, noise in zip((U, V), (u, v), drawn, strict=True):
-        F = F * ops.asarray(weight / np.where(dead, 1.0, length), X.dtype)
-        fill: Any = level
-        if noise is not None:  # components beyond X's rank would otherwise be equal, or zero
-            usual = level * noise if variant == "nndsvdar" else level
-            fill = ops.asarray(np.where(dead, X.mean / root / 100 * noise, usual), X.dtype)
-        factors.append(xp.where(1e-6 * root > F, fill, F))
-    return factors
+        scale, least = weight / np.where(dead, 1.0, length), 1e-6 * root
+        if noise is None:
+            factors.append(ops.combine(F, scale, least=least, fill=level))
+            continue
+        # Components beyond X's rank would otherwise be equal, or zero.
+        usual = level * noise if variant == "nndsvdar" else level
+        fill = ops.asarray(np.where(dead, X.mean / root / 100 * noise, usual), X.dtype)
+        F = ops.combine(F, scale)
+        factors.append(xp.where(least > F, fill, F))
+    return Pair(*factors)
 
 
 def default_init(X: Operand, k: int) -> str:
     return "nndsvda" if k <= min(X.shape) else "random"
 
 
-def batched(xp: Any, names: str, one: Callable[[int], list[Array]]) -> Callable[[range], State]:
-    """The starts of a range of restarts, from a function that makes one."""
-
-    def starts(chosen: range) -> State:
-        made = zip(*(one(restart) for restart in chosen), strict=True)
-        return {n: xp.concat(F) if len(F) > 1 else F[0] for n, F in zip(names, made, strict=True)}
-
-    return starts
+def stacked(xp: Namespace, factors: Sequence[Factor]) -> Factor:
+    return xp.concat(factors) if len(factors) > 1 else factors[0]
 
 
-def nmf_starts(X: Operand, k: int, init: str | None, seeds: list[int]) -> Callable[[range], State]:
+def nmf_starts(X: Operand, k: int, init: str | None, seeds: list[int]) -> Starts[Pair]:
     """With no `init`, the first restart has the default start and the others random ones."""
 
-    def one(restart: int) -> list[Array]:
+    def one(restart: int) -> Pair:
         name = init or (default_init(X, k) if restart == 0 else "random")
         if name == "random" or X.mean == 0:
             return _random(X, k, seeds[restart])
         return _nndsvd(X, k, seeds[restart], name)
 
-    return batched(X.ops.xp, "WH", one)
+    def starts(chosen: Sequence[int]) -> Pair:
+        pairs, xp = [one(restart) for restart in chosen], X.ops.xp
+        return Pair(
+            stacked(xp, [pair.W for pair in pairs]), stacked(xp, [pair.H for pair in pairs])
+        )
+
+    return starts

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
@@ -25,19 +25,19 @@ from gpunmf._estimators.parameters import (
     SEED,
     TEXT,
     Rule,
-    check,
     instance,
     integer,
     one_of,
 )
+from gpunmf._estimators.session import Call
 from gpunmf._warnings import warn
 from gpunmf.solvers._base import Solver
 
 SOLVERS: dict[str, type[Solver]] = {
-    getattr(solvers, name)._name: getattr(solvers, name) for name in solvers.__all__
+    kind._name: kind for name in solvers.__all__ if (kind := getattr(solvers, name)) is not Solver
 }
-NMF_SOLVERS = {name: kind for name, kind in SOLVERS.items() if "W" in kind._factors}
-SYMMETRIC_SOLVERS = {name: kind for name, kind in SOLVERS.items() if "E" in kind._factors}
+NMF_SOLVERS = {name: kind for name, kind in SOLVERS.items() if not kind._symmetric}
+SYMMETRIC_SOLVERS = {name: kind for name, kind in SOLVERS.items() if kind._symmetric}
 
 COMMON: dict[str, Rule] = {"random_state": SEED, "device": TEXT | NONE}
 ITERATIVE = COMMON | {"tol": NONNEGATIVE, "max_iter": COUNT, "verbose": integer(0) | BOOLEAN}
@@ -80,7 +80,7 @@ def all_or_nothing(method: Method) -> Method:
     return cast(Method, guarded)
 
 
-def warn_if_exhausted(runs: list[Run], max_iter: int, tol: float) -> None:
+def warn_if_exhausted(runs: Sequence[Run[Any]], max_iter: int, tol: float) -> None:
     if tol > 0 and (count := sum(run.outcome == "exhausted" for run in runs)):
         which = f" in {count} of {len(runs)} restarts" if len(runs) > 1 else ""
         message = (
@@ -109,7 +109,7 @@ class Estimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _record(self, run: Run, objective_unit: float) -> None:
+    def _record(self, run: Run[Any], objective_unit: float) -> None:
         self.n_iter_, self.converged_ = run.iterations[-1], run.outcome == "converged"
         self.history_ = {
             "iteration": np.array(run.iterations),
@@ -133,13 +133,10 @@ class Estimator(BaseEstimator):
             name: np.append(past[name][::stride], value) for name, value in step.items()
         }
 
-    def _validate_params(self) -> None:
-        check(self._rules, {name: getattr(self, name) for name in self._rules}, self._name)
-
-    @property
-    def _name(self) -> str:
-        """For messages. A function that borrows an estimator's parameters sets `_public_name`."""
-        return str(getattr(self, "_public_name", type(self).__name__))
+    def _call(self, name: str | None = None) -> Call:
+        """`name` is for messages, where a function borrows the estimator."""
+        parameters = {parameter: getattr(self, parameter) for parameter in self._rules}
+        return Call(name or type(self).__name__, parameters, self._rules, self)
 
     def save(self, path: _archive.PathLike) -> None:
         """Write the fitted model to an `.npz` file that `gpunmf.load` opens on any machine.

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpunmf._backends.protocol import HostArray
+from gpunmf._backends.types import HostArray, Matrix
 from gpunmf._engine import consensus
-from gpunmf._engine.factorization import Result, factors_of, finish, run_restarts, solve_W
+from gpunmf._engine.factorization import Result, fastest, finish, run_restarts, solve_W, tidied
 from gpunmf._engine.loop import Controls, Run
 from gpunmf._engine.starts import nmf_starts, restart_seeds
 from gpunmf._estimators.base import (
@@ -17,25 +17,38 @@ from gpunmf._estimators.base import (
     solver_rule,
     warn_if_exhausted,
 )
-from gpunmf._estimators.factor_model import FACTOR_MODEL, FactorModel, Job
-from gpunmf._estimators.parameters import COUNT, NONNEGATIVE, integer
+from gpunmf._estimators.factor_model import FACTOR_MODEL, FactorModel
+from gpunmf._estimators.job import Job, loss_of, make_job
+from gpunmf._estimators.parameters import COUNT, NONNEGATIVE, Seed, integer
 from gpunmf._estimators.session import Session, open_session
 from gpunmf._estimators.solver_choice import choose_solver
+from gpunmf._operands.inputs import Data
 from gpunmf._operands.ranks import Ranks
 from gpunmf.solvers._base import Solver
+from gpunmf.solvers._state import Pair
 
 
 @dataclass
 class Restarts:
     """All restarts' records, components (restarts, k, features) and samples' largest components."""
 
-    runs: list[Run]
+    runs: list[Run[Pair]]
     components: HostArray
     labels: HostArray
 
 
 def my_share(ranks: Ranks, count: int) -> range:
     return range(count * ranks.rank // ranks.size, count * (ranks.rank + 1) // ranks.size)
+
+
+def shared_job(session: Session, masked: bool = False) -> tuple[Job, Solver]:
+    """Each rank works alone on its own copy of X, which must be the same."""
+    with session.ranks.agreeing():
+        solver = choose_solver(session.parameters["solver"], loss_of(session), masked)
+        job = make_job(replace(session, ranks=Ranks()), may_stream=solver._streams and not masked)
+    if session.ranks.size > 1:
+        session.ranks.require_same({"The hash of X": job.problem.X.digest()[:12]})
+    return job, solver
 
 
 def many_restarts(
@@ -48,7 +61,8 @@ def many_restarts(
     for run in (
         run_restarts(p, solver, k, starts, len(mine), controls, keep_all=True) if mine else []
     ):
-        W, H = factors_of(p, solver, run)
+        factors = tidied(p, solver, run.result)
+        W, H = factors.W, factors.H
         # The paper's labels depend on each component's arbitrary scale, so fix that first.
         labels = ops.xp.argmax(W * ops.xp.sum(H, axis=1, keepdims=True), axis=2)
         found.append((replace(run, factors=None), ops.to_host(H)[0].T, ops.to_host(labels)[0]))
@@ -113,23 +127,30 @@ class ConsensusNMF(FactorModel):
         alpha_W: float = 0.0,
         alpha_H: float | str = "same",
         l1_ratio: float = 0.0,
-        random_state: Any = None,
+        random_state: Seed = None,
         verbose: int = 0,
         device: str | None = None,
     ) -> None:
         self.n_components = n_components
         self.n_init = n_init
         self.density_threshold = density_threshold
-        self.solver, self.beta_loss, self.tol, self.max_iter = solver, beta_loss, tol, max_iter
-        self.alpha_W, self.alpha_H, self.l1_ratio = alpha_W, alpha_H, l1_ratio
-        self.random_state, self.verbose, self.device = random_state, verbose, device
+        self.solver = solver
+        self.beta_loss = beta_loss
+        self.tol = tol
+        self.max_iter = max_iter
+        self.alpha_W = alpha_W
+        self.alpha_H = alpha_H
+        self.l1_ratio = l1_ratio
+        self.random_state = random_state
+        self.verbose = verbose
+        self.device = device
 
-    def fit(self, X: Any, y: Any = None, *, comm: Any = None) -> "ConsensusNMF":
+    def fit(self, X: Data, y: object = None, *, comm: Any = None) -> "ConsensusNMF":
         """Learn the components; see `fit_transform`."""
         self._fit(X, comm)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, *, comm: Any = None) -> Any:
+    def fit_transform(self, X: Data, y: object = None, *, comm: Any = None) -> Matrix:
         """Learn the components and return W.
 
         Parameters
@@ -141,29 +162,21 @@ class ConsensusNMF(FactorModel):
         """
         return self._fit(X, comm)
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Data) -> Matrix:
         """The best W for X with the components fixed."""
         return self._transform(X)
-
-    def _shared_job(self, session: Session, masked: bool = False) -> tuple[Job, Solver]:
-        """Each rank works alone on its own copy of X, which must be the same."""
-        with session.ranks.agreeing():
-            solver = choose_solver(self.solver, self._beta, masked)
-            alone = replace(session, ranks=Ranks())
-            job = self._job(alone, may_stream="stream" in solver._supports and not masked)
-        if session.ranks.size > 1:
-            session.ranks.require_same({"The hash of X": job.problem.X.digest()[:12]})
-        return job, solver
 
     def _refit(self, job: Job, components: HostArray) -> Result:
         H = job.session.ops.asarray(np.ascontiguousarray(components.T)[None], job.problem.X.dtype)
         problem = replace(job.problem, update_H=False)
-        return finish(problem, None, solve_W(problem, H, self._transform_controls))
+        solver = fastest(problem.loss)
+        return finish(problem, solver, solve_W(problem, H, self._transform_controls, solver))
 
     @all_or_nothing
-    def _fit(self, X: Any, comm: Any) -> Any:
-        with open_session(self, X, reset=True, comm=comm) as session:
-            (job, solver), ranks, seed = self._shared_job(session), session.ranks, session.seed()
+    def _fit(self, X: Data, comm: Any) -> Matrix:
+        with open_session(self._call(), X, comm=comm) as session:
+            job, solver = shared_job(session)
+            ranks, seed = session.ranks, session.seed()
             with session.controls(
                 len(my_share(ranks, self.n_init)), job.objective_unit
             ) as controls:

@@ -1,69 +1,50 @@
 """What the estimators of X ≈ W H share: losses, penalties, starts and `transform`."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import sklearn
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from gpunmf import _backends
+from gpunmf._backends import foreign
 from gpunmf._backends.memory import is_sparse, on_gpu, to_host
-from gpunmf._backends.protocol import Array
-from gpunmf._engine.factorization import Result, factors_of, solve_W
-from gpunmf._engine.loop import Controls
-from gpunmf._estimators.base import Estimator, power, warn_if_exhausted
+from gpunmf._backends.types import Matrix
+from gpunmf._engine.factorization import Result, fastest, solve_W, tidied
+from gpunmf._engine.loop import Controls, Run
+from gpunmf._estimators.base import Estimator, warn_if_exhausted
+from gpunmf._estimators.job import Job, make_job
 from gpunmf._estimators.parameters import COUNT, FRACTION, NONE, NONNEGATIVE, NUMBER, Rule, one_of
-from gpunmf._estimators.session import Session, open_session
-from gpunmf._operands.base import Resident, digest_of
-from gpunmf._operands.inputs import check_entries, clean, float_type, split_missing
-from gpunmf._operands.masked import Masked, Observed
-from gpunmf._operands.placement import place, unit_for
+from gpunmf._estimators.session import open_session
+from gpunmf._losses import LOSSES
+from gpunmf._operands.base import digest_of
+from gpunmf._operands.inputs import Data, check_entries, clean
 from gpunmf._operands.ranks import everywhere
+from gpunmf._operands.resident import resident
 from gpunmf._warnings import warn
-from gpunmf.solvers._problems import Penalty, Problem
+from gpunmf.solvers._base import Solver
+from gpunmf.solvers._state import Pair
 
 DEFAULT_TOL = 1e-4
-LOSSES = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
+LEAST_TRANSFORM_ITERATIONS = 200
+LOSS_NAME = Rule(one_of(*LOSSES).words, lambda value: isinstance(value, str) and value in LOSSES)
 FACTOR_MODEL: dict[str, Rule] = {
     "n_components": COUNT | one_of("auto") | NONE,
     "init": one_of("random", "nndsvd", "nndsvda", "nndsvdar", "custom") | NONE,
-    "beta_loss": one_of(*LOSSES) | NUMBER,
+    "beta_loss": LOSS_NAME | NUMBER,
     "alpha_W": NONNEGATIVE,
     "alpha_H": NONNEGATIVE | one_of("same"),
     "l1_ratio": FRACTION,
 }
 
 
-@dataclass(frozen=True)
-class Job:
-    """A problem in working units: the user's factors are the loop's times these."""
-
-    session: Session
-    problem: Problem
-    unit_W: float
-    unit_H: float
-
-    @property
-    def objective_unit(self) -> float:
-        return power(self.unit_W * self.unit_H, self.problem.beta)
-
-    def error(self, loss: float) -> float:
-        return math.sqrt(2 * loss) * power(self.unit_W * self.unit_H, self.problem.beta / 2)
-
-    def factor(self, array: Any, unit: float) -> Array:
-        """A user's (rows, k) factor as one restart on the backend, always a copy."""
-        ops = self.session.ops
-        array = ops.asarray(array, float_type(array) if unit == 1 else np.float64)
-        return ops.xp.asarray(ops.asarray(array / unit, self.problem.X.dtype)[None, ...])
-
-
-def checked_factor(F: Any, name: str, shape: tuple[int | None, int | None]) -> Any:
+def checked_factor(F: Data | None, name: str, shape: tuple[int | None, int | None]) -> Matrix:
     """A user's factor as a dense array; None in `shape` allows any length."""
     if F is None:
         raise ValueError(f"{name} is needed with init='custom' or update_H=False. Pass {name}.")
-    F = clean(F, name, least_rows=0)
+    F = to_host(clean(F, name, least_rows=0))
     F = F.toarray() if is_sparse(F) else F
     if any(wanted not in (None, length) for wanted, length in zip(shape, F.shape, strict=True)):
         raise ValueError(
@@ -74,15 +55,18 @@ def checked_factor(F: Any, name: str, shape: tuple[int | None, int | None]) -> A
     return F
 
 
-def _warn_of_unobserved(observed: Observed, columns_too: bool) -> None:
-    sides = {"row": observed, "column": observed.transposed()} if columns_too else {"row": observed}
-    for word, side in sides.items():
-        if len(empty := np.flatnonzero(side.per_row() == 0)):
-            message = (
-                f"{len(empty)} {word}(s) of X have nothing observed, first {word} {empty[0]}; "
-                "their factors are zero."
-            )
-            warn(message)
+def transform_controls(max_iter: int, tol: float) -> Controls:
+    """A fit may be cut short on purpose, but solving for W alone should still converge."""
+    return Controls(max(max_iter, LEAST_TRANSFORM_ITERATIONS), tol or DEFAULT_TOL)
+
+
+def best_W(
+    job: Job, components: Matrix, controls: Controls, solver: Solver | None = None
+) -> tuple[Matrix, Run[Pair]]:
+    """With the components fixed, and by default by the fastest solver."""
+    solver = solver or fastest(job.problem.loss)
+    run = solve_W(job.problem, job.import_H(components), controls, solver)
+    return job.export_W(tidied(job.problem, solver, run.result).W), run
 
 
 class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
@@ -102,75 +86,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     def _n_features_out(self) -> int:
         return int(self.components_.shape[0])
 
-    @property
-    def _beta(self) -> float:
-        return LOSSES[self.beta_loss] if isinstance(self.beta_loss, str) else float(self.beta_loss)
-
-    def _is_masked(self, mask: Any) -> bool:
-        return mask is not None or getattr(self, "missing_values", None) is not None
-
-    def _job(
-        self,
-        session: Session,
-        mask: Any = None,
-        fixed_H: Any = None,
-        may_stream: bool = True,
-        unit: float | None = None,
-    ) -> Job:
-        """The session's matrix as a problem. `fixed_H` may be of any scale against X."""
-        matrix, ranks, beta, observed = session.matrix, session.ranks, self._beta, None
-        with ranks.agreeing():
-            if self._is_masked(mask):
-                if ranks.size > 1 or beta not in (1, 2):
-                    raise ValueError(
-                        "Missing values need the Frobenius or Kullback-Leibler loss, and X on one "
-                        "process."
-                    )
-                matrix, observed = split_missing(
-                    matrix, getattr(self, "missing_values", None), mask
-                )
-        with session.ops.phase("place"):
-            degree = 2 if beta == 2 else abs(beta) + 2
-            X, unit = place(
-                session.ops,
-                matrix,
-                ranks,
-                may_stream=may_stream and observed is None,
-                degree=degree,
-                unit=unit,
-            )
-            if observed is not None:
-                assert isinstance(X, Resident)
-                _warn_of_unobserved(observed, columns_too=fixed_H is None)
-                X = Masked.of(X, observed)
-        if beta <= 0 and X.summary.nonzeros < X.observed:
-            raise everywhere(
-                ValueError(
-                    "When beta_loss <= 0 and X contains zeros, the divergence is infinite. "
-                    "Add a small value to X, or use a positive beta_loss."
-                )
-            )
-        unit_H = math.sqrt(unit) if fixed_H is None else unit_for(float(fixed_H.max()), 2 * degree)
-        units, (n, m) = (unit / unit_H, unit_H), X.shape
-        alphas = (self.alpha_W * m, (self.alpha_W if self.alpha_H == "same" else self.alpha_H) * n)
-        penalties = [
-            self._penalty(float(alpha), own, unit) for alpha, own in zip(alphas, units, strict=True)
-        ]
-        return Job(
-            session, Problem(X, penalties[0], penalties[1], beta, update_H=fixed_H is None), *units
-        )
-
-    def _penalty(self, alpha: float, factor_unit: float, unit: float) -> Penalty:
-        """scikit-learn's penalty, converted to working units."""
-        if alpha == 0:
-            return Penalty()
-        ratio, relative = float(self.l1_ratio), factor_unit * power(unit, -self._beta / 2)
-        return Penalty(
-            alpha * ratio * relative * power(unit, -self._beta / 2),
-            alpha * (1 - ratio) * relative * relative,
-        )
-
-    def _rank_and_start(self, job: Job, W: Any, H: Any) -> tuple[int, dict[str, Array] | None]:
+    def _rank_and_start(self, job: Job, W: Data | None, H: Data | None) -> tuple[int, Pair | None]:
         """n_components, and the user's own start if there is one."""
         X, ranks, k = job.problem.X, job.session.ranks, self.n_components
         k = X.shape[1] if k is None or (k == "auto" and self.init != "custom") else k
@@ -195,39 +111,48 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
                 raise everywhere(
                     ValueError(f"The start {name} is full of zeros. Give it positive entries.")
                 )
-        return H.shape[0], {"W": job.factor(W, job.unit_W), "H": job.factor(H.T, job.unit_H)}
+        return H.shape[0], Pair(job.import_W(W), job.import_H(H))
 
-    def _adopt(self, job: Job, result: Result) -> Any:
+    def _adopt(self, job: Job, result: Result) -> Matrix:
         """Set the fitted attributes and return W."""
-        session, H = job.session, result.H[0, ...]
-        self.components_, self.n_components_ = session.export(H.T, job.unit_H), int(H.shape[1])
+        self.components_ = job.export_H(result.H)
+        self.n_components_ = int(result.H.shape[2])
         self.reconstruction_err_ = job.error(result.loss)
         self._record(result.run, job.objective_unit)
-        if job.problem.X.mean > 0 and (dead := int((self.components_.max(axis=1) == 0).sum())):
-            message = (
+        dead = int((~to_host(self.components_).any(axis=1)).sum())
+        if dead and job.problem.X.mean > 0:
+            warn(
                 f"{dead} of {self.n_components_} components are zero. "
                 "Lower n_components or the penalties."
             )
-            warn(message)
-        return session.export(result.W[0, ...], job.unit_W)
+        elif math.isinf(result.loss):
+            warn(
+                "W @ H is 0 at a positive entry of X, so the divergence is infinite. "
+                "Multiplicative updates cannot move zeros: use a start without them, "
+                "such as init='nndsvda'."
+            )
+        return self._for_output(job.export_W(result.W))
+
+    def _for_output(self, W: Matrix) -> Matrix:
+        """The frames of `set_output` are on the host."""
+        chosen = getattr(self, "_sklearn_output_config", {}).get("transform")
+        return (
+            W if (chosen or sklearn.get_config()["transform_output"]) == "default" else to_host(W)
+        )
 
     @property
     def _transform_controls(self) -> Controls:
-        """A fit may be cut short on purpose, but `transform` should still converge."""
-        return Controls(max(self.max_iter, 200), self.tol or DEFAULT_TOL)
+        return transform_controls(self.max_iter, self.tol)
 
-    def _transform(self, X: Any, mask: Any = None) -> Any:
+    def _transform(self, X: Data, mask: Data | None = None) -> Matrix:
         check_is_fitted(self)
-        with open_session(self, X, reset=False, shards=self._takes_shards) as session:
-            job = self._job(session, mask, self.components_)
-            run = solve_W(
-                job.problem, job.factor(self.components_.T, job.unit_H), self._transform_controls
-            )
-            W = session.export(factors_of(job.problem, None, run)[0][0, ...], job.unit_W)
+        with open_session(self._call(), X, reset=False, shards=self._takes_shards) as session:
+            job = make_job(session, mask, self.components_)
+            W, run = best_W(job, self.components_, self._transform_controls)
         warn_if_exhausted([run], self._transform_controls.max_iter, self.tol)
-        return W
+        return self._for_output(W)
 
-    def inverse_transform(self, X: Any) -> Any:
+    def inverse_transform(self, X: Data) -> Matrix:
         """The data that factors describe, gaps included.
 
         Parameters
@@ -239,14 +164,15 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         X_original : array of shape (n_samples, n_features)
         """
         check_is_fitted(self)
-        W, H = clean(X), self.components_
+        as_given = foreign.returner(X)
+        W, H = clean(X, untidy=on_gpu(X)), to_host(self.components_)
         if W.shape[1] != H.shape[0]:
             raise ValueError(
                 f"X has {W.shape[1]} columns and the model {H.shape[0]} components. "
                 "Pass transform's result."
             )
         if not on_gpu(W):
-            return W @ to_host(H)
-        ops = _backends.select(None, W)
+            return as_given(W @ H)
+        ops, dtype = _backends.select(None, W), np.result_type(W.dtype, H.dtype)
         with ops.session():
-            return W @ ops.asarray(H, float_type(W) if is_sparse(W) else None)
+            return as_given(resident(ops, W, dtype).times(ops.asarray(H[None], dtype))[0])

@@ -1,40 +1,49 @@
 """`non_negative_factorization`."""
 
 from dataclasses import replace
-from typing import Any
 
-from gpunmf._engine.factorization import factors_of, solve_W
+from gpunmf._backends.types import Matrix
 from gpunmf._estimators.base import warn_if_exhausted
-from gpunmf._estimators.factor_model import checked_factor
+from gpunmf._estimators.factor_model import best_W, checked_factor
+from gpunmf._estimators.job import make_job
 from gpunmf._estimators.nmf import NMF
+from gpunmf._estimators.parameters import Seed
 from gpunmf._estimators.session import open_session
+from gpunmf._operands.inputs import Data
 from gpunmf._warnings import warn
 from gpunmf.solvers._base import Solver
 
+NAME = "non_negative_factorization"
 
-def _solve_with_fixed(model: NMF, X: Any, W: Any, H: Any) -> tuple[Any, Any, int]:
-    with open_session(model, X, reset=True, shards=True) as session:
+
+def _solve_with_fixed(
+    model: NMF, X: Data, W: Data | None, H: Data | None
+) -> tuple[Matrix, Matrix, int]:
+    """What `transform` does, except that `tol=0` asks for the solver's own iterates."""
+    with open_session(model._call(NAME), X, shards=True) as session:
         solver = model._choose(session, None, None, fixed=True)
         with session.ranks.agreeing():
             k = session.matrix.shape[1] if model.n_components is None else model.n_components
             H = checked_factor(H, "H", (None if k == "auto" else int(k), session.matrix.shape[1]))
         if W is not None:
             warn("When update_H=False, the given W is not used.", RuntimeWarning)
-        job = model._job(session, fixed_H=H)
-        problem = replace(job.problem, seed=session.seed(), shuffle=bool(model.shuffle))
-        fixed = job.factor(H.T, job.unit_H)
-        with session.controls(1, job.objective_unit) as controls:
-            run = solve_W(problem, fixed, controls, solver=solver)
-        W = session.export(factors_of(problem, solver, run)[0][0, ...], job.unit_W)
-        H = session.export(fixed[0, ...].T, job.unit_H)
-    warn_if_exhausted([run], model.max_iter, model.tol)
+        job = make_job(session, fixed_H=H)
+        if model.tol == 0:
+            job = replace(
+                job, problem=replace(job.problem, seed=session.seed(), shuffle=bool(model.shuffle))
+            )
+        limit = model._transform_controls.max_iter if model.tol else model.max_iter
+        with session.controls(1, job.objective_unit, max_iter=limit) as controls:
+            W, run = best_W(job, H, controls, None if model.tol else solver)
+        H = job.export_H(job.import_H(H))
+    warn_if_exhausted([run], limit, model.tol)
     return W, H, run.iterations[-1]
 
 
 def non_negative_factorization(
-    X: Any,
-    W: Any = None,
-    H: Any = None,
+    X: Data,
+    W: Data | None = None,
+    H: Data | None = None,
     n_components: int | str | None = "auto",
     *,
     init: str | None = None,
@@ -46,14 +55,15 @@ def non_negative_factorization(
     alpha_W: float = 0.0,
     alpha_H: float | str = "same",
     l1_ratio: float = 0.0,
-    random_state: Any = None,
+    random_state: Seed = None,
     verbose: int = 0,
     shuffle: bool = False,
     device: str | None = None,
-) -> tuple[Any, Any, int]:
+) -> tuple[Matrix, Matrix, int]:
     """Factorize X in one call. The parameters are `NMF`'s.
 
-    With ``update_H=False``, H is given and fixed, and only W is solved for.
+    With ``update_H=False``, H is given and fixed, and only W is solved for, exactly as
+    `NMF.transform` does. With ``tol=0`` it runs `max_iter` iterations of `solver` instead.
 
     Returns
     -------
@@ -76,7 +86,6 @@ def non_negative_factorization(
         shuffle=shuffle,
         device=device,
     )
-    model._public_name = "non_negative_factorization"
     if not update_H:
         return _solve_with_fixed(model, X, W, H)
-    return model._fit(X, W, H, None, None), model.components_, model.n_iter_
+    return model._fit(X, W, H, None, None, NAME), model.components_, model.n_iter_

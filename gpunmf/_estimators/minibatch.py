@@ -5,18 +5,23 @@ import time
 from dataclasses import replace
 from typing import Any
 
+from gpunmf._backends.types import Matrix
 from gpunmf._engine.factorization import finish, run_restarts
-from gpunmf._engine.loop import Controls
+from gpunmf._engine.loop import Controls, Starts
 from gpunmf._engine.starts import nmf_starts
 from gpunmf._estimators.base import ITERATIVE, all_or_nothing, warn_if_exhausted
-from gpunmf._estimators.factor_model import DEFAULT_TOL, FACTOR_MODEL, FactorModel, Job
-from gpunmf._estimators.parameters import BOOLEAN, COUNT, FRACTION, NONE
+from gpunmf._estimators.factor_model import DEFAULT_TOL, FACTOR_MODEL, FactorModel
+from gpunmf._estimators.job import Job, loss_of, make_job
+from gpunmf._estimators.parameters import BOOLEAN, COUNT, FRACTION, NONE, Seed
 from gpunmf._estimators.session import open_session
+from gpunmf._operands.inputs import Data
 from gpunmf._warnings import warn
-from gpunmf.solvers._base import State
-from gpunmf.solvers._minibatch import MiniBatch, flat_start
+from gpunmf.solvers._minibatch import MiniBatch, MiniBatchCD, MiniBatchMU, RunningSums, Summed
+from gpunmf.solvers._state import Pair
 
-_SUMS = ("A", "B", "weight")
+
+def _method(job: Job) -> type[MiniBatch]:
+    return MiniBatchCD if job.problem.loss.is_least_squares else MiniBatchMU
 
 
 class MiniBatchNMF(FactorModel):
@@ -85,7 +90,7 @@ class MiniBatchNMF(FactorModel):
         fresh_restarts: bool = False,
         fresh_restarts_max_iter: int = 30,
         transform_max_iter: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
         verbose: int = 0,
         device: str | None = None,
     ) -> None:
@@ -93,23 +98,34 @@ class MiniBatchNMF(FactorModel):
         self.init = init
         self.batch_size = batch_size
         self.beta_loss = beta_loss
-        self.tol, self.max_no_improvement, self.max_iter = tol, max_no_improvement, max_iter
-        self.alpha_W, self.alpha_H, self.l1_ratio = alpha_W, alpha_H, l1_ratio
-        self.forget_factor, self.fresh_restarts = forget_factor, fresh_restarts
+        self.tol = tol
+        self.max_no_improvement = max_no_improvement
+        self.max_iter = max_iter
+        self.alpha_W = alpha_W
+        self.alpha_H = alpha_H
+        self.l1_ratio = l1_ratio
+        self.forget_factor = forget_factor
+        self.fresh_restarts = fresh_restarts
         self.fresh_restarts_max_iter = fresh_restarts_max_iter
         self.transform_max_iter = transform_max_iter
-        self.random_state, self.verbose, self.device = random_state, verbose, device
+        self.random_state = random_state
+        self.verbose = verbose
+        self.device = device
 
-    def fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> "MiniBatchNMF":
+    def fit(
+        self, X: Data, y: object = None, W: Data | None = None, H: Data | None = None
+    ) -> "MiniBatchNMF":
         """Learn the components; W and H are the start for ``init="custom"``."""
         self._fit(X, W, H)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Any:
+    def fit_transform(
+        self, X: Data, y: object = None, W: Data | None = None, H: Data | None = None
+    ) -> Matrix:
         """Learn the components and return the best W for them."""
         return self._fit(X, W, H)
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Data) -> Matrix:
         """The best W for X with the components fixed."""
         return self._transform(X)
 
@@ -117,65 +133,70 @@ class MiniBatchNMF(FactorModel):
     def _transform_controls(self) -> Controls:
         return Controls(self.transform_max_iter or self.max_iter, self.tol or DEFAULT_TOL)
 
-    def _first_factors(self, job: Job, W: Any, H: Any) -> tuple[int, Any]:
+    def _first_factors(self, job: Job, W: Data | None, H: Data | None) -> tuple[int, Starts[Pair]]:
         k, custom = self._rank_and_start(job, W, H)
-        if self.init == "nndsvd" and self._beta != 2:
+        if self.init == "nndsvd" and _method(job) is MiniBatchMU:
             warn("Multiplicative updates barely move the zeros of init='nndsvd'. Use 'nndsvda'.")
         return k, (lambda _: custom) if custom else nmf_starts(
             job.problem.X, k, self.init, [job.session.seed()]
         )
 
-    def _keep_sums(self, job: Job, state: State, rho: float) -> None:
-        sums = {name: job.session.ops.to_host(state[name]) for name in _SUMS}
-        self._sums = sums | {"unit": job.unit_W * job.unit_H, "rho": rho, "beta": self._beta}
+    def _keep_sums(self, job: Job, factors: Pair, rho: float) -> None:
+        """On the host, with what the next batch must agree with."""
+        assert isinstance(factors, Summed)
+        A, B = job.session.ops.all_to_host(factors.sums.A, factors.sums.B)
+        self._sums: dict[str, Any] = {"A": A, "B": B, "weight": factors.sums.weight, "rho": rho}
+        self._sums |= {"unit": job.unit_W * job.unit_H, "beta": job.problem.loss.degree}
+        self._sums["wide"] = job.problem.X is not job.given
 
     @all_or_nothing
-    def _fit(self, X: Any, W: Any, H: Any) -> Any:
-        with open_session(self, X, reset=True) as session:
-            job = self._job(session)
+    def _fit(self, X: Data, W: Data | None, H: Data | None) -> Matrix:
+        with open_session(self._call(), X) as session:
+            job = make_job(session)
             n = job.problem.X.shape[0]
             fresh = self.fresh_restarts_max_iter if self.fresh_restarts else None
             rho = float(self.forget_factor ** (min(self.batch_size, n) / n))
-            solver = MiniBatch(self.batch_size, rho, fresh, self.tol, self.max_no_improvement)
+            solver = _method(job)(self.batch_size, rho, fresh, self.tol, self.max_no_improvement)
             k, starts = self._first_factors(job, W, H)
             with session.controls(1, job.objective_unit) as controls:
                 (run,) = run_restarts(job.problem, solver, k, starts, 1, replace(controls, tol=0.0))
-            assert run.factors is not None
-            self._keep_sums(job, run.factors, rho)
+            self._keep_sums(job, run.result, rho)
             W = self._adopt(job, finish(job.problem, solver, run, self._transform_controls))
             self.n_steps_ = self.n_iter_ * math.ceil(n / self.batch_size)
         warn_if_exhausted([run], self.max_iter, self.tol)
         return W
 
     @all_or_nothing
-    def partial_fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> "MiniBatchNMF":
+    def partial_fit(
+        self, X: Data, y: object = None, W: Data | None = None, H: Data | None = None
+    ) -> "MiniBatchNMF":
         """Update the components from one batch of rows, so that X need never be held whole.
 
         W and H are the start for ``init="custom"``, and are read only by the first call.
         """
         sums = getattr(self, "_sums", None)
-        with open_session(self, X, reset=sums is None) as session:
-            if sums is not None and sums["beta"] != self._beta:
+        with open_session(self._call(), X, reset=sums is None) as session:
+            if sums is not None and sums["beta"] != loss_of(session).degree:
                 raise ValueError(
                     "beta_loss has changed since the last batch. Call fit, or use a new model."
                 )
-            job = self._job(session, unit=sums and sums["unit"])
+            job = make_job(
+                session, unit=sums and sums["unit"], wide=bool(sums and sums.get("wide"))
+            )
             p, n = job.problem, job.problem.X.shape[0]
             rho = (
                 sums["rho"] if sums else float(self.forget_factor ** (min(self.batch_size, n) / n))
             )
-            solver = MiniBatch(n, rho, self.fresh_restarts_max_iter, 0.0, None)
+            solver = _method(job)(n, rho, self.fresh_restarts_max_iter, 0.0, None)
             if sums is None:
                 k, starts = self._first_factors(job, W, H)
             else:
-                H = job.factor(self.components_.T, job.unit_H)
-                kept = {"A": session.ops.asarray(sums["A"], None if p.beta == 2 else p.X.dtype)}
-                kept |= {"B": session.ops.asarray(sums["B"], p.X.dtype), "weight": sums["weight"]}
-                k, starts = H.shape[2], lambda _: {"W": flat_start(p, n, H), "H": H, **kept}
+                H = job.import_H(self.components_)
+                kept = solver._placed(p, RunningSums(sums["A"], sums["B"], sums["weight"]))
+                k, starts = H.shape[2], lambda _: Summed(p.flat_start(n, H), H, kept)
             (run,) = run_restarts(p, solver, k, starts, 1, Controls(1, 0.0))
-            assert run.factors is not None
-            self._keep_sums(job, run.factors, rho)
-            self.components_ = session.export(run.factors["H"][0, ...].T, job.unit_H)
+            self._keep_sums(job, run.result, rho)
+            self.components_ = job.export_H(run.result.H)
             self.n_components_ = k
             self.reconstruction_err_ = job.error(finish(p, solver, run).loss)
             self.n_steps_ = getattr(self, "n_steps_", 0) + 1

@@ -7,6 +7,10 @@ from typing import Any
 
 from gpunmf._archive import PathLike
 from gpunmf._backends.memory import to_host
+from gpunmf._backends.types import (
+    Factor,
+    Matrix,
+)
 from gpunmf._engine import graphs
 from gpunmf._engine.factorization import Result, finish, run_restarts
 from gpunmf._engine.starts import nmf_starts, restart_seeds
@@ -17,15 +21,17 @@ from gpunmf._estimators.base import (
     solver_rule,
     warn_if_exhausted,
 )
-from gpunmf._estimators.factor_model import FACTOR_MODEL, FactorModel, Job
-from gpunmf._estimators.parameters import BOOLEAN, NAN_OR_ZERO, NONE, NONNEGATIVE
+from gpunmf._estimators.factor_model import FACTOR_MODEL, FactorModel
+from gpunmf._estimators.job import Job, is_masked, loss_of, make_job
+from gpunmf._estimators.parameters import BOOLEAN, NAN_OR_ZERO, NONE, NONNEGATIVE, Seed
 from gpunmf._estimators.session import Session, open_session
 from gpunmf._estimators.solver_choice import choose_solver
-from gpunmf._operands.inputs import check_entries, clean, float_type
+from gpunmf._operands.inputs import Data, check_entries, clean, float_type
 from gpunmf._operands.resident import Dense, Sparse
 from gpunmf._warnings import warn
 from gpunmf.solvers import HALS
-from gpunmf.solvers._base import Solver, State
+from gpunmf.solvers._base import Feature, Solver
+from gpunmf.solvers._state import Pair
 
 ESCAPE = 2.0
 """Growth of an unpenalised factor, against its start, that is reported as an escaping scale."""
@@ -115,7 +121,7 @@ class NMF(FactorModel):
         beta_loss: str | float = "frobenius",
         tol: float = 1e-4,
         max_iter: int = 200,
-        random_state: Any = None,
+        random_state: Seed = None,
         alpha_W: float = 0.0,
         alpha_H: float | str = "same",
         l1_ratio: float = 0.0,
@@ -141,19 +147,23 @@ class NMF(FactorModel):
         self.alpha_H = alpha_H
         self.l1_ratio = l1_ratio
         self.shuffle = shuffle
-        self.device, self.n_init, self.callback = device, n_init, callback
-        self.missing_values, self.alpha_graph = missing_values, alpha_graph
-        self.checkpoint, self.checkpoint_interval = checkpoint, checkpoint_interval
+        self.device = device
+        self.n_init = n_init
+        self.callback = callback
+        self.missing_values = missing_values
+        self.alpha_graph = alpha_graph
+        self.checkpoint = checkpoint
+        self.checkpoint_interval = checkpoint_interval
 
     def fit(
         self,
-        X: Any,
-        y: Any = None,
-        W: Any = None,
-        H: Any = None,
+        X: Data,
+        y: object = None,
+        W: Data | None = None,
+        H: Data | None = None,
         *,
-        mask: Any = None,
-        graph: Any = None,
+        mask: Data | None = None,
+        graph: Data | None = None,
     ) -> "NMF":
         """Learn the components; see `fit_transform`."""
         self._fit(X, W, H, mask, graph)
@@ -161,14 +171,14 @@ class NMF(FactorModel):
 
     def fit_transform(
         self,
-        X: Any,
-        y: Any = None,
-        W: Any = None,
-        H: Any = None,
+        X: Data,
+        y: object = None,
+        W: Data | None = None,
+        H: Data | None = None,
         *,
-        mask: Any = None,
-        graph: Any = None,
-    ) -> Any:
+        mask: Data | None = None,
+        graph: Data | None = None,
+    ) -> Matrix:
         """Learn the components and return W.
 
         Parameters
@@ -189,7 +199,7 @@ class NMF(FactorModel):
         """
         return self._fit(X, W, H, mask, graph)
 
-    def transform(self, X: Any, *, mask: Any = None) -> Any:
+    def transform(self, X: Data, *, mask: Data | None = None) -> Matrix:
         """The best W for X with the components fixed.
 
         That problem is convex, so the fastest solver is used whatever `solver` is. New rows
@@ -206,16 +216,17 @@ class NMF(FactorModel):
         """
         return self._transform(X, mask)
 
-    def _choose(self, session: Session, mask: Any, graph: Any, fixed: bool = False) -> Solver:
+    def _choose(
+        self, session: Session, mask: Data | None, graph: Data | None, fixed: bool = False
+    ) -> Solver:
         with session.ranks.agreeing():
-            solver = choose_solver(
-                self.solver,
-                self._beta,
-                self._is_masked(mask),
-                self.alpha_graph > 0,
-                self.shuffle,
-                fixed,
-            )
+            asked = {
+                Feature.GRAPH: self.alpha_graph,
+                Feature.SHUFFLE: self.shuffle,
+                Feature.FIXED_H: fixed,
+            }
+            options = [feature for feature, value in asked.items() if value]
+            solver = choose_solver(self.solver, loss_of(session), is_masked(session, mask), options)
             if graph is not None and self.alpha_graph == 0:
                 raise ValueError(
                     "A graph was given but alpha_graph is 0, so it would have no effect. "
@@ -230,7 +241,7 @@ class NMF(FactorModel):
                     f"init={self.init!r} gives all {self.n_init} restarts one start. "
                     "Use init='random' or None."
                 )
-        if self.init == "nndsvd" and "multiplicative" in solver._supports and not fixed:
+        if self.init == "nndsvd" and solver._multiplicative and not fixed:
             message = (
                 f"The multiplicative solver {solver._name!r} cannot move the zeros of "
                 "init='nndsvd'. Use 'nndsvda'."
@@ -238,7 +249,7 @@ class NMF(FactorModel):
             warn(message)
         return solver
 
-    def _with_graph(self, job: Job, graph: Any) -> Job:
+    def _with_graph(self, job: Job, graph: Data | None) -> Job:
         X, ops = job.problem.X, job.session.ops
         assert isinstance(X, Dense | Sparse)
         if graph is None:
@@ -258,17 +269,27 @@ class NMF(FactorModel):
         return replace(job, problem=replace(job.problem, laplacian=laplacian))
 
     @all_or_nothing
-    def _fit(self, X: Any, W: Any, H: Any, mask: Any, graph: Any) -> Any:
-        with open_session(self, X, reset=True, shards=True) as session:
+    def _fit(
+        self,
+        X: Data,
+        W: Data | None,
+        H: Data | None,
+        mask: Data | None,
+        graph: Data | None,
+        caller: str | None = None,
+    ) -> Matrix:
+        with open_session(self._call(caller), X, shards=True) as session:
             solver = self._choose(session, mask, graph)
-            job = self._job(
-                session, mask, may_stream="stream" in solver._supports and not self.alpha_graph
-            )
+            job = make_job(session, mask, may_stream=solver._streams and not self.alpha_graph)
             job = self._with_graph(job, graph) if self.alpha_graph else job
             k, custom = self._rank_and_start(job, W, H)
             linked = job.problem.laplacian and Sparse(session.ops, job.problem.laplacian.matrix)
             checkpoint, seed = session.checkpoint(
-                session.seed(), job.problem.X, job.unit_W, linked, *(custom or {}).values()
+                session.seed(),
+                job.given,
+                job.unit_W,
+                linked,
+                *((custom.W, custom.H) if custom else ()),
             )
             problem = replace(job.problem, seed=seed, shuffle=bool(self.shuffle))
             starts = nmf_starts(problem.X, k, self.init, restart_seeds(seed, self.n_init))
@@ -292,21 +313,19 @@ class NMF(FactorModel):
         warn_if_exhausted([run], self.max_iter, self.tol)
         return W
 
-    def _escaped(self, job: Job, result: Result, custom: State | None) -> str | None:
+    def _escaped(self, job: Job, result: Result, custom: Pair | None) -> str | None:
         """With one factor penalised, shrinking it and growing the other always gains."""
         p = job.problem
         on_W, on_H = any(p.penalty_W) or p.laplacian is not None, any(p.penalty_H)
         if on_W == on_H:
             return None
 
-        def balance(W: Any, H: Any) -> float:
+        def balance(W: Factor, H: Factor) -> float:
             squares = p.X.read(p.ops.xp.concat([p.X.reduce(p.ops.dot(W, W)), p.ops.dot(H, H)]))
             return float(squares[1] / squares[0]) if squares.all() else math.nan
 
         # A start's two factors have entries, or else columns, of one size.
-        usual = (
-            [balance(custom["W"], custom["H"])] if custom else [1.0, p.X.shape[1] / p.X.shape[0]]
-        )
+        usual = [balance(custom.W, custom.H)] if custom else [1.0, p.X.shape[1] / p.X.shape[0]]
         drift = [balance(result.W, result.H) / start for start in usual]
         growth = min(drift) ** 0.25 if on_W else max(drift) ** -0.25
         if not growth >= ESCAPE:

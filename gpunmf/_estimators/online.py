@@ -1,19 +1,22 @@
 """`OnlineSymNMF`."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
 from gpunmf._backends.memory import to_host
 from gpunmf._engine import streams
 from gpunmf._engine.symmetric import assess, start
 from gpunmf._estimators.base import COMMON, all_or_nothing
-from gpunmf._estimators.parameters import COUNT, NONE, instance, one_of
+from gpunmf._estimators.parameters import COUNT, NONE, Seed, instance, one_of
 from gpunmf._estimators.session import open_session
 from gpunmf._estimators.symnmf import SYMMETRIC_MODEL, SymmetricModel, symmetric_input
+from gpunmf._operands.inputs import Data
 from gpunmf._operands.placement import place
 from gpunmf._operands.resident import Dense, Sparse
 from gpunmf._operands.similarity import stored_similarity
 from gpunmf.solvers import Splitting
+from gpunmf.solvers._state import Single
 
 
 class OnlineSymNMF(SymmetricModel):
@@ -68,12 +71,17 @@ class OnlineSymNMF(SymmetricModel):
         init: Any = None,
         alpha: float = 0.0,
         solver: Splitting | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
         device: str | None = None,
     ) -> None:
-        self.n_components, self.aggregate, self.batch_size = n_components, aggregate, batch_size
-        self.init, self.alpha, self.solver = init, alpha, solver
-        self.random_state, self.device = random_state, device
+        self.n_components = n_components
+        self.aggregate = aggregate
+        self.batch_size = batch_size
+        self.init = init
+        self.alpha = alpha
+        self.solver = solver
+        self.random_state = random_state
+        self.device = device
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -87,7 +95,7 @@ class OnlineSymNMF(SymmetricModel):
         return state
 
     @all_or_nothing
-    def fit(self, X: Any, y: Any = None) -> "OnlineSymNMF":
+    def fit(self, X: Data, y: object = None) -> "OnlineSymNMF":
         """Forget all earlier samples, and learn from one matrix or from an iterable of them."""
         for name in [name for name in vars(self) if name.endswith("_") or name == "_stream"]:
             delattr(self, name)
@@ -98,7 +106,7 @@ class OnlineSymNMF(SymmetricModel):
         return self
 
     @all_or_nothing
-    def partial_fit(self, X: Any, y: Any = None) -> "OnlineSymNMF":
+    def partial_fit(self, X: Data, y: object = None) -> "OnlineSymNMF":
         """Learn from one more sample.
 
         Parameters
@@ -107,7 +115,7 @@ class OnlineSymNMF(SymmetricModel):
         y : ignored
         """
         stream: dict[str, Any] = getattr(self, "_stream", {})
-        with open_session(self, X, reset=not stream) as session:
+        with open_session(self._call(), X, reset=not stream) as session:
             if self.batch_size is not None and self.aggregate != "minibatch":
                 raise ValueError(
                     "batch_size applies only to aggregate='minibatch'. Leave it unset."
@@ -118,20 +126,25 @@ class OnlineSymNMF(SymmetricModel):
                 )
             matrix, solver = symmetric_input(session, "X", signed=True), self.solver or Splitting()
             if stream:
-                matrix = matrix.astype(self.embedding_.dtype, copy=False)
+                matrix = matrix.astype(to_host(self.embedding_).dtype, copy=False)
             sample, unit = place(session.ops, matrix, signed=True, unit=stream.get("unit"))
             assert isinstance(sample, Dense | Sparse)
             problem = self._problem(stored_similarity(sample), unit, 0)
-            if not stream or not self.embedding_.any():  # an empty first sample gives no start
+            before = streams.Stream.from_dict(session.ops, sample.dtype, stream) if stream else None
+            if (
+                before is None or not to_host(self.embedding_).any()
+            ):  # an empty sample gives no start
                 E = self._start(session, problem.M, unit)
                 if E is None or isinstance(E, str):
                     E = start(problem.M, self.n_components, E, session.seed())
-                stream = {"unit": unit, "seen": 0} | stream | solver._start(problem, {"E": E})
+                state = solver._start(problem, Single(E))
+                before = (
+                    replace(before, state=state) if before else streams.Stream(unit, 0, {}, state)
+                )
             size = (self.batch_size or 10) if self.aggregate == "minibatch" else 1
-            self._stream, problem = streams.take_sample(
-                stream, problem, solver, self.aggregate, size
-            )
-            found, objective = assess(problem, self._stream["E"])
+            after, problem = streams.take_sample(before, problem, solver, self.aggregate, size)
+            self._stream = after.as_dict()
+            found, objective = assess(problem, after.state.factors.E)
             self._adopt(session, problem, found)
             self._extend(objective * unit * unit, time.perf_counter() - session.began)
         return self

@@ -5,9 +5,11 @@ import numbers
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+
+Seed: TypeAlias = int | np.random.RandomState | None
 
 
 class InvalidParameterError(ValueError, TypeError):

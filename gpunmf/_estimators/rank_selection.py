@@ -10,20 +10,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpunmf._backends.memory import is_sparse, to_host
-from gpunmf._backends.protocol import HostArray
+from gpunmf._backends.types import HostArray
 from gpunmf._engine import consensus
-from gpunmf._engine.factorization import factors_of, run_restarts
+from gpunmf._engine.factorization import run_restarts, tidied
 from gpunmf._engine.loop import Controls, Run
 from gpunmf._engine.starts import nmf_starts, restart_seeds
 from gpunmf._estimators.base import warn_if_exhausted
-from gpunmf._estimators.consensus import ConsensusNMF, many_restarts, my_share
-from gpunmf._estimators.factor_model import Job
-from gpunmf._estimators.session import Session, open_session
+from gpunmf._estimators.consensus import ConsensusNMF, many_restarts, my_share, shared_job
+from gpunmf._estimators.job import Job, loss_of
+from gpunmf._estimators.parameters import Seed
+from gpunmf._estimators.session import Call, Session, open_session
 from gpunmf._operands.base import Resident
-from gpunmf._operands.losses import precise_loss
+from gpunmf._operands.inputs import Data
 from gpunmf._operands.masked import Masked, Observed
 from gpunmf._operands.resident import Dense, Sparse, resident
 from gpunmf.solvers._base import Solver
+from gpunmf.solvers._state import Pair
 
 HELD_OUT_SHARE = 0.1
 MOST_HELD_OUT = 2, 100_000
@@ -93,7 +95,7 @@ def _split(X: Resident, seed: int) -> tuple[Masked, Masked]:
 
 def _cross_validate(
     session: Session, job: Job, solver: Solver, ks: list[int], repeats: int, controls: Controls
-) -> tuple[RankSelection, list[Run]]:
+) -> tuple[RankSelection, list[Run[Pair]]]:
     seeds, found, parts = restart_seeds(session.seed(), repeats), [], {}
     assert isinstance(job.problem.X, Resident)
     for task in my_share(session.ranks, repeats * len(ks)):
@@ -103,9 +105,9 @@ def _cross_validate(
         train, test = parts[seed]
         p = replace(job.problem, X=train, seed=seed)
         (run,) = run_restarts(p, solver, k, nmf_starts(train, k, None, [seed]), 1, controls)
-        W, H = factors_of(p, solver, run)
+        fit = tidied(p, solver, run.result)
         losses = [
-            float(part.read(precise_loss(part, W, H, p.beta))[0]) / max(1, part.observed)
+            part.read(p.loss.held_out(part, fit.W, fit.H)).item() / max(1, part.observed)
             for part in (test, train)
         ]
         found.append((replace(run, factors=None), [job.error(max(value, 0.0)) for value in losses]))
@@ -133,7 +135,7 @@ def _cross_validate(
 
 def _stability(
     session: Session, job: Job, solver: Solver, ks: list[int], restarts: int, controls: Controls
-) -> tuple[RankSelection, list[Run]]:
+) -> tuple[RankSelection, list[Run[Pair]]]:
     seeds, rows, runs, matrices = restart_seeds(session.seed(), restarts), [], [], {}
     for k in ks:
         found = many_restarts(job, solver, k, seeds, controls, session.ranks)
@@ -160,7 +162,7 @@ def _stability(
 
 
 def select_rank(
-    X: Any,
+    X: Data,
     ranks: Iterable[int],
     method: str = "cv",
     *,
@@ -169,7 +171,7 @@ def select_rank(
     beta_loss: str | float = "frobenius",
     tol: float = 1e-4,
     max_iter: int = 500,
-    random_state: Any = None,
+    random_state: Seed = None,
     verbose: int = 0,
     device: str | None = None,
     comm: Any = None,
@@ -198,18 +200,19 @@ def select_rank(
         With `best_rank`, `ranks`, `scores` and `table`.
     """
     count = (3 if method == "cv" else 20) if n_init is None else n_init
-    settings = ConsensusNMF(
-        n_init=count,
-        solver=solver,
-        beta_loss=beta_loss,
-        tol=tol,
-        max_iter=max_iter,
-        random_state=random_state,
-        verbose=verbose,
-        device=device,
-    )
-    settings._public_name = "select_rank"
-    with open_session(settings, X, reset=True, comm=comm) as session:
+    parameters = {
+        "n_init": count,
+        "solver": solver,
+        "beta_loss": beta_loss,
+        "tol": tol,
+        "max_iter": max_iter,
+        "random_state": random_state,
+        "verbose": verbose,
+        "device": device,
+    }
+    with open_session(
+        Call("select_rank", parameters, ConsensusNMF._rules), X, comm=comm
+    ) as session:
         with session.ranks.agreeing():
             ks = list(ranks) if isinstance(ranks, Iterable) else []
             if not ks or not all(isinstance(k, numbers.Integral) and k >= 1 for k in ks):
@@ -218,14 +221,14 @@ def select_rank(
                 )
             if method not in ("cv", "stability"):
                 raise ValueError(f"method={method!r} is unknown. Use 'cv' or 'stability'.")
-            if method == "cv" and settings._beta not in (1, 2):
+            if method == "cv" and not loss_of(session).takes_masks:
                 raise ValueError(
                     "method='cv' needs the Frobenius or Kullback-Leibler loss. "
                     "Use method='stability'."
                 )
         ks = sorted({int(k) for k in ks})
         session.ranks.require_same({"ranks": str(ks), "method": method})
-        job, chosen = settings._shared_job(session, masked=method == "cv")
+        job, chosen = shared_job(session, masked=method == "cv")
         fits = (
             len(my_share(session.ranks, count * len(ks)))
             if method == "cv"

@@ -4,29 +4,36 @@ import contextlib
 import numbers
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
 from gpunmf import _backends
+from gpunmf._backends import foreign
 from gpunmf._backends.memory import is_sparse, on_gpu, to_host
-from gpunmf._backends.protocol import Array, Backend
-from gpunmf._engine.checkpoint import Checkpoint
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.types import (
+    Array,
+)
+from gpunmf._engine.checkpoint import DATA, Checkpoint
 from gpunmf._engine.loop import Controls, progress_bar
-from gpunmf._operands.base import digest_of
-from gpunmf._operands.inputs import clean
+from gpunmf._estimators.parameters import Rule, check
+from gpunmf._operands.base import Operand, digest_of
+from gpunmf._operands.inputs import Data, clean, holds_integers
 from gpunmf._operands.ranks import MpiRanks, Ranks, Sharded
 from gpunmf._warnings import warn
 
+MANY_ENTRIES = 500_000
 _LOCAL = ("callback", "verbose", "device", "checkpoint_interval")
 """Parameters that do not change the result, and so may differ between ranks or on resuming."""
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, np.random.RandomState):
         return "a RandomState"
     if isinstance(value, numbers.Real):
@@ -38,42 +45,61 @@ def _text(value: Any) -> str:
     return repr(value)
 
 
-def _described(estimator: Any) -> dict[str, str]:
-    found = {
-        name: _text(value) for name, value in estimator.get_params().items() if name not in _LOCAL
-    }
-    return found | {"the estimator": type(estimator).__name__}
+@dataclass(frozen=True)
+class Call:
+    """A public function's or method's name and parameters. An estimator also notes X's columns."""
+
+    name: str
+    parameters: Mapping[str, Any]
+    rules: Mapping[str, Rule]
+    estimator: BaseEstimator | None = None
+
+    def described(self) -> dict[str, str]:
+        shared = {
+            name: _text(value) for name, value in self.parameters.items() if name not in _LOCAL
+        }
+        return shared | {"the estimator": self.name}
 
 
 @dataclass
 class Session:
-    """`matrix` is this rank's rows, cleaned; `began` is when the call did."""
+    """`matrix` is this rank's rows, cleaned, though a GPU is left to tidy a sparse one.
 
-    estimator: Any
+    Results go to `home`, the input's GPU, or else to the host, and `as_given` turns them into the
+    input's kind of array. `began` is when the call did.
+    """
+
+    call: Call
     ops: Backend
     ranks: Ranks
     matrix: Any
     began: float
+    home: Backend | None
+    as_given: Callable[[Array], Array]
 
-    def export(self, array: Array, scale: float = 1.0) -> Any:
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        return self.call.parameters
+
+    def export(self, array: Array, scale: float = 1.0) -> Array:
         """A result as the input's kind of array."""
         array = array if scale == 1 else array * scale
-        if on_gpu(self.matrix):
-            return self.to_gpu(array)
-        return np.ascontiguousarray(self.ops.to_host(array))
+        if is_sparse(array):
+            return self._to_home(array) if self.home else to_host(array)
+        if self.home is None:
+            return self.as_given(np.ascontiguousarray(self.ops.to_host(array)))
+        return self.as_given(self._to_home(array))
 
-    def to_gpu(self, matrix: Any) -> Any:
-        """A dense or sparse result on the input's GPU."""
-        ops = _backends.select(None, self.matrix)
+    def _to_home(self, matrix: Any) -> Any:
+        ops = self.home
+        assert ops is not None
         with ops.session():
-            return (
-                ops.native(ops.as_csr(matrix))
-                if is_sparse(matrix)
-                else ops.asarray(matrix).copy(order="C")
-            )
+            if is_sparse(matrix):
+                return ops.native(ops.as_csr(matrix.tocsr()))
+            return ops.asarray(matrix).copy(order="C")
 
     def seed(self) -> int:
-        given = self.estimator.random_state
+        given = self.parameters["random_state"]
         seed = (
             given
             if isinstance(given, numbers.Integral)
@@ -83,36 +109,59 @@ class Session:
 
     def checkpoint(self, seed: int, *data: Any) -> tuple[Checkpoint | None, int]:
         """The estimator's checkpoint for these operands, and the seed: its own, if it resumes."""
-        estimator = self.estimator
-        if estimator.checkpoint is None:
+        path, interval = self.parameters["checkpoint"], self.parameters["checkpoint_interval"]
+        if path is None:
             return None, seed
-        mine = digest_of(
-            _text(part) if not hasattr(part, "digest") else part.digest() for part in data
-        )
+
+        def hashed(digest: Callable[[Operand], str]) -> str:
+            mine = digest_of(
+                digest(part) if isinstance(part, Operand) else _text(part) for part in data
+            )
+            return digest_of(self.ranks.gather(mine))[:16]
+
         identity = {
             name: text
-            for name, text in _described(estimator).items()
+            for name, text in self.call.described().items()
             if name not in ("max_iter", "checkpoint")
         }
-        identity["the hash of the data"] = digest_of(self.ranks.gather(mine))[:16]
+        identity[DATA] = hashed(lambda X: X.digest())
         checkpoint = Checkpoint(
-            estimator.checkpoint, estimator.checkpoint_interval, identity, self.ranks, seed
+            path, interval, identity, self.ranks, seed, lambda: hashed(lambda X: X.former_digest())
         )
         return checkpoint, checkpoint.seed
 
     @contextlib.contextmanager
     def controls(
-        self, restarts: int, objective_unit: float, checkpoint: Checkpoint | None = None
+        self,
+        restarts: int,
+        objective_unit: float,
+        checkpoint: Checkpoint | None = None,
+        max_iter: int = 0,
     ) -> Iterator[Controls]:
-        model, shown = self.estimator, bool(self.estimator.verbose) and self.ranks.rank == 0
-        with progress_bar(shown, restarts * model.max_iter, model._name) as bar:
-            callback = getattr(model, "callback", None)
+        given = self.parameters
+        max_iter = max_iter or given["max_iter"]
+        shown = bool(given["verbose"]) and self.ranks.rank == 0
+        with progress_bar(shown, restarts * max_iter, self.call.name) as bar:
             yield Controls(
-                model.max_iter, model.tol, bar, callback, checkpoint, objective_unit, self.began
+                max_iter=max_iter,
+                tol=given["tol"],
+                bar=bar,
+                callback=given.get("callback"),
+                checkpoint=checkpoint,
+                objective_unit=objective_unit,
+                began=self.began,
             )
 
 
-def _check_features(estimator: Any, X: Any, matrix: Any, reset: bool) -> None:
+def _warn_of_float64(X: Data, matrix: Any) -> None:
+    if holds_integers(X) and (matrix.nnz if is_sparse(matrix) else matrix.size) >= MANY_ENTRIES:
+        warn(
+            "X holds integers, so it is computed in float64, which most GPUs run many times more "
+            "slowly. Pass X.astype(np.float32), or X.astype(np.float64) if that is what you want."
+        )
+
+
+def _check_features(estimator: BaseEstimator, X: Data, matrix: Any, reset: bool) -> None:
     """scikit-learn's check of the columns, with a warning that points at the caller."""
     columns = list(getattr(X, "columns", []))
     named = bool(columns) and all(isinstance(name, str) for name in columns)
@@ -133,22 +182,32 @@ def _check_features(estimator: Any, X: Any, matrix: Any, reset: bool) -> None:
 
 @contextlib.contextmanager
 def open_session(
-    estimator: Any, X: Any, *, reset: bool, shards: bool = False, comm: Any = None
+    call: Call, X: Data, *, reset: bool = True, shards: bool = False, comm: Any = None
 ) -> Iterator[Session]:
     """Validate the parameters and X, and hold the device. With `comm`, all ranks have all of X."""
     began, sharded = time.perf_counter(), isinstance(X, Sharded)
     if sharded and not shards:
-        raise TypeError(f"{estimator._name} does not take Sharded data here. NMF and SymNMF do.")
+        raise TypeError(f"{call.name} does not take Sharded data here. NMF and SymNMF do.")
     ranks = MpiRanks(X.comm if sharded else comm) if sharded or comm is not None else Ranks()
     X = X.X_local if sharded else X
     with contextlib.closing(ranks), ranks.guard(), contextlib.ExitStack() as stack:
         with ranks.agreeing():
-            estimator._validate_params()
-            ops = _backends.select(estimator.device, X, ranks.share)
+            check(call.rules, call.parameters, call.name)
+            as_given = foreign.returner(X)
+            X = foreign.adopted(X) if foreign.is_foreign(X) else X
+            ops = _backends.select(call.parameters["device"], X, ranks.share)
+            home = None if not on_gpu(X) else _backends.select(None, X) if ops.on_host else ops
             stack.enter_context(ops.session())
             with ops.phase("validate"):
-                matrix = clean(X, least_rows=0 if sharded else 1)
-            _check_features(estimator, X, matrix, reset)
+                matrix = clean(
+                    to_host(X) if ops.on_host else X,
+                    least_rows=0 if sharded else 1,
+                    untidy=not ops.on_host,
+                )
+            if reset and not ops.on_host:
+                _warn_of_float64(X, matrix)
+            if call.estimator is not None:
+                _check_features(call.estimator, X, matrix, reset)
         if ranks.size > 1:
-            ranks.require_same(_described(estimator))
-        yield Session(estimator, ops, ranks, matrix, began)
+            ranks.require_same(call.described())
+        yield Session(call, ops, ranks, matrix, began, home, as_given)

@@ -1,14 +1,20 @@
 """`SymNMF`."""
 
 import math
+import warnings
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from sklearn.base import ClusterMixin
 
 from gpunmf._archive import PathLike
-from gpunmf._backends.memory import is_sparse, on_gpu, to_host
-from gpunmf._backends.protocol import Array
+from gpunmf._backends.memory import is_sparse, to_host
+from gpunmf._backends.reference import Reference
+from gpunmf._backends.types import (
+    Factor,
+    Matrix,
+)
 from gpunmf._engine import graphs
 from gpunmf._engine.symmetric import Embedding, assess, run_symmetric
 from gpunmf._estimators.base import (
@@ -21,9 +27,10 @@ from gpunmf._estimators.base import (
     warn_if_exhausted,
 )
 from gpunmf._estimators.factor_model import checked_factor
-from gpunmf._estimators.parameters import ARRAY, COUNT, NONE, NONNEGATIVE, Rule, one_of
+from gpunmf._estimators.parameters import ARRAY, COUNT, NONE, NONNEGATIVE, Rule, Seed, one_of
 from gpunmf._estimators.session import Session, open_session
-from gpunmf._operands.inputs import check_entries, clean, float_type
+from gpunmf._operands.base import Operand
+from gpunmf._operands.inputs import Data, check_entries, float_type, tidy
 from gpunmf._operands.placement import place
 from gpunmf._operands.resident import Dense, Sparse
 from gpunmf._operands.sharded import RowSharded
@@ -40,23 +47,60 @@ SYMMETRIC_MODEL: dict[str, Rule] = {
 }
 
 
+def _require_square(session: Session, name: str) -> None:
+    rows, columns = sum(session.ranks.gather(session.matrix.shape[0])), session.matrix.shape[1]
+    with session.ranks.agreeing():
+        if rows != columns:
+            raise ValueError(
+                f"{name} has shape {(rows, columns)}, and a similarity matrix or graph must be "
+                "square. For points, use SymNMF(affinity='nearest_neighbors')."
+            )
+
+
 def symmetric_input(session: Session, name: str, signed: bool) -> Any:
-    """This rank's rows of a square matrix, checked and made symmetric."""
-    M, ranks = session.matrix, session.ranks
-    rows = sum(ranks.gather(M.shape[0]))
+    """This rank's rows of a square matrix, checked and made symmetric on the host."""
+    ranks = session.ranks
     with ranks.agreeing():
+        M = tidy(to_host(session.matrix))
         values = M.data if is_sparse(M) else M
         least, most = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
         if not math.isfinite(most - least) or (least < 0 and not signed):
             check_entries(M, None, name, signed)
-        if rows != M.shape[1]:
-            raise ValueError(
-                f"{name} has shape {(rows, M.shape[1])}, and a similarity matrix or graph must be "
-                "square. For points, use SymNMF(affinity='nearest_neighbors')."
-            )
+    _require_square(session, name)
     dtype = max(ranks.gather(float_type(M)), key=lambda kind: kind.itemsize)
     M = M if M.dtype == dtype else M.astype(dtype)
     return graphs.symmetrised(M, max(ranks.gather(max(most, -least))), name, ranks)
+
+
+def symmetric_on_device(
+    session: Session, name: str, signed: bool, unit: float | None = None
+) -> tuple[Dense | Sparse, float]:
+    """The same for one process, on its device; also the matrix's unit."""
+    M, unit = place(session.ops, session.matrix, name=name, signed=signed, unit=unit)
+    _require_square(session, name)
+    assert isinstance(M, Dense | Sparse)
+    return graphs.symmetrised_on_backend(M, unit, name), unit
+
+
+class _Affinity(NamedTuple):
+    """M as an operand, its unit, and M as the user gets it."""
+
+    M: Similarity
+    unit: float
+    matrix: Any
+
+
+def _placed(session: Session, matrix: Any) -> _Affinity:
+    """From this rank's rows of M on the host."""
+    X, unit = place(session.ops, tidy(matrix), session.ranks, signed=True)
+    M = ShardedSimilarity(X) if isinstance(X, RowSharded) else stored_similarity(X)
+    if is_sparse(matrix):
+        return _Affinity(M, unit, session.export(matrix))
+    return _Affinity(
+        M,
+        unit,
+        session.export(session.ops.asarray(matrix)) if session.home else session.as_given(matrix),
+    )
 
 
 class SymmetricModel(ClusterMixin, Estimator):
@@ -68,7 +112,7 @@ class SymmetricModel(ClusterMixin, Estimator):
     def _problem(self, M: Similarity, unit: float, seed: int) -> SymmetricProblem:
         return SymmetricProblem(M, self.alpha and float(self.alpha) * power(unit, -1.5), seed, unit)
 
-    def _start(self, session: Session, M: Similarity, unit: float) -> Array:
+    def _start(self, session: Session, M: Similarity, unit: float) -> str | Factor | None:
         """`init`: a name, None, or an array on the backend."""
         with session.ranks.agreeing():
             if self.init is None or isinstance(self.init, str):
@@ -157,14 +201,16 @@ class SymNMF(SymmetricModel):
         tol: float = 1e-4,
         max_iter: int = 500,
         n_init: int = 1,
-        random_state: Any = None,
+        random_state: Seed = None,
         verbose: int = 0,
         callback: Callable[[dict[str, Any]], Any] | None = None,
         device: str | None = None,
         checkpoint: PathLike | None = None,
         checkpoint_interval: float = 60.0,
     ) -> None:
-        self.n_components, self.affinity, self.n_neighbors = n_components, affinity, n_neighbors
+        self.n_components = n_components
+        self.affinity = affinity
+        self.n_neighbors = n_neighbors
         self.solver = solver
         self.init = init
         self.alpha = alpha
@@ -192,7 +238,7 @@ class SymNMF(SymmetricModel):
         random = isinstance(self.init, str) and self.init == "random"
         with session.ranks.agreeing():
             serial = isinstance(solver, SBSUM) and solver.order in ("cyclic", "permuted")
-            if serial and (sharded or session.ops.device != "cpu"):
+            if serial and (sharded or not session.ops.on_host):
                 raise ValueError(
                     "The cyclic and permuted orders run only on the CPU of one process. "
                     "Use order='colour'."
@@ -209,39 +255,45 @@ class SymNMF(SymmetricModel):
                 )
         return solver
 
-    def _similarity(self, session: Session) -> tuple[Similarity, float, Any]:
-        """M as an operand, its unit, and M as the user gets it."""
-        ops, ranks = session.ops, session.ranks
-        if self.affinity == "precomputed":
-            matrix = symmetric_input(session, "X", signed=True)
-        elif self.affinity == "adjacency":
-            graph = symmetric_input(
-                session, "X (the graph's weights, for affinity='adjacency')", signed=False
+    def _from_matrix(self, session: Session) -> _Affinity:
+        is_graph = self.affinity == "adjacency"
+        name = "X (the graph's weights, for affinity='adjacency')" if is_graph else "X"
+        if session.ops.on_host or session.ranks.size > 1:
+            matrix = symmetric_input(session, name, signed=not is_graph)
+            return _placed(
+                session,
+                graphs.normalised(matrix, session.ranks, regularise=True) if is_graph else matrix,
             )
-            matrix = graphs.normalised(to_host(graph), ranks, regularise=True)
-        else:
-            points, unit = place(ops, session.matrix, signed=True, degree=4)
-            assert isinstance(points, Dense | Sparse)
-            if self.affinity == "linear":
-                return LinearSimilarity(points), unit * unit, None
-            with ops.phase("graph"):
-                if self.affinity == "rbf":
-                    M = graphs.rbf_affinity(points)
-                    return stored_similarity(Dense(ops, M)), 1.0, session.export(M)
-                matrix = graphs.neighbour_affinity(points, self.n_neighbors)
-        X, unit = place(
-            ops, clean(matrix, least_rows=0) if is_sparse(matrix) else matrix, ranks, signed=True
-        )
-        if on_gpu(session.matrix) and not on_gpu(matrix):
-            matrix = session.to_gpu(matrix)
-        return (
-            ShardedSimilarity(X) if isinstance(X, RowSharded) else stored_similarity(X),
-            unit,
-            matrix,
-        )
+        M, unit = symmetric_on_device(session, name, signed=not is_graph)
+        if is_graph:
+            M, unit = graphs.normalised_on_backend(M), 1.0
+        if isinstance(M, Dense):
+            return _Affinity(stored_similarity(M), unit, session.export(M.array, unit))
+        values = M.csr.data if unit == 1 else M.csr.data * math.sqrt(unit) * math.sqrt(unit)
+        matrix = session.export(session.ops.native(replace(M.csr, data=values)))
+        return _Affinity(stored_similarity(M), unit, matrix)
+
+    def _from_points(self, session: Session) -> _Affinity:
+        ops = session.ops
+        points, unit = place(ops, session.matrix, signed=True, degree=4)
+        assert isinstance(points, Dense | Sparse)
+        if self.affinity == "linear":
+            return _Affinity(LinearSimilarity(points), unit * unit, None)
+        with ops.phase("graph"):
+            if self.affinity == "rbf":
+                M = graphs.rbf_affinity(points)
+                return _Affinity(stored_similarity(Dense(ops, M)), 1.0, session.export(M))
+            return _placed(session, graphs.neighbour_affinity(points, self.n_neighbors))
+
+    def _identity(self, session: Session, found: _Affinity) -> tuple[Operand, float]:
+        """What a checkpoint hashes. A graph is normalised as on the CPU, whose rounding differs."""
+        if self.checkpoint is not None and self.affinity == "adjacency" and not session.ops.on_host:
+            with warnings.catch_warnings(action="ignore"):  # they have been given once
+                found = self._from_matrix(replace(session, ops=Reference(), home=None))
+        return found.M.X, found.unit
 
     @all_or_nothing
-    def fit(self, X: Any, y: Any = None) -> "SymNMF":
+    def fit(self, X: Data, y: object = None) -> "SymNMF":
         """Find the embedding and the labels.
 
         Parameters
@@ -250,22 +302,25 @@ class SymNMF(SymmetricModel):
             Points of shape (n_samples, n_features), or a square matrix; see `affinity`.
         y : ignored
         """
-        with open_session(self, X, reset=True, shards=True) as session:
+        with open_session(self._call(), X, shards=True) as session:
             solver = self._choose(session)
-            M, unit, matrix = self._similarity(session)
+            given_matrix = self.affinity in ("precomputed", "adjacency")
+            affinity = self._from_matrix(session) if given_matrix else self._from_points(session)
+            M, unit, matrix = affinity
             init = self._start(session, M, unit)
-            checkpoint, seed = session.checkpoint(session.seed(), M.X, unit)
+            checkpoint, seed = session.checkpoint(
+                session.seed(), *self._identity(session, affinity)
+            )
             problem = self._problem(M, unit, seed)
             with session.controls(self.n_init, unit * unit, checkpoint) as controls:
                 run = run_symmetric(problem, solver, self.n_components, init, self.n_init, controls)
-            assert run.factors is not None
-            found, run.objectives[-1] = assess(problem, run.factors["E"])
+            found, run.objectives[-1] = assess(problem, run.result.E)
             self._adopt(session, problem, found)
             self._record(run, unit * unit)
             self.affinity_matrix_ = matrix
         warn_if_exhausted([run], self.max_iter, self.tol)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None) -> Any:
+    def fit_transform(self, X: Data, y: object = None) -> Matrix:
         """Fit, and return `embedding_`."""
         return self.fit(X).embedding_

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gpunmf._backends.protocol import HostArray
+from gpunmf._backends.types import HostArray
 from gpunmf._io.common import hint
 from gpunmf._io.text import MISSING, Row, is_number
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpunmf._backends.protocol import HostArray
+from gpunmf._backends.types import HostArray
 from gpunmf._io.common import Matrix, hint, require_room
 from gpunmf._io.numbers import decimal_mark, numbers
 from gpunmf._io.text import Row, Text, is_text, usual_width

@@ -2,16 +2,44 @@
 
 import functools
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+import typing
+from collections.abc import Callable, Iterable, Iterator
+from typing import Annotated, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from gpunmf._backends.protocol import Array, Backend, HostArray, Mask, Sweeps, Swept
+from gpunmf._backends.protocol import Backend, Csr, Mask, Sweeps, Swept
+from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix
 from gpunmf._operands.ranks import Ranks
 
-Scanned = tuple[Sequence[Array], Sequence[Array]]
-Visit = Callable[..., Scanned]
+ByRow: TypeAlias = Annotated[Factor, "a block's own rows"]
+Found = TypeVar("Found", bound=tuple[Array | None, ...])
+"""A named tuple from a visit to a block. Fields annotated `ByRow` are joined, and others added."""
+
+
+@functools.cache
+def joined_fields(kind: type) -> list[bool]:
+    return [hint == ByRow for hint in typing.get_type_hints(kind, include_extras=True).values()]
+
+
+def like(found: Found, fields: Iterable[Array | None]) -> Found:
+    return tuple.__new__(type(found), fields)
+
+
+class _Rows(NamedTuple):
+    rows: ByRow
+
+
+class _Total(NamedTuple):
+    total: Array
+
+
+def float_type_of(ops: Backend, array: Array) -> FloatType:
+    return np.dtype(
+        np.float32
+        if array.dtype == (np if isinstance(array, np.ndarray) else ops.xp).float32
+        else np.float64
+    )
 
 
 class Summary(NamedTuple):
@@ -19,16 +47,16 @@ class Summary(NamedTuple):
 
     least: float = np.inf
     most: float = -np.inf
+    least_positive: float = np.inf
     total: float = 0.0
     square: float = 0.0
     nonzeros: float = 0.0
 
     @staticmethod
     def merge(parts: Iterable["Summary"]) -> "Summary":
-        table = np.array([Summary(), *parts])
-        return Summary(
-            float(table[:, 0].min()), float(table[:, 1].max()), *table[:, 2:].sum(axis=0).tolist()
-        )
+        least, most, least_positive, *sums = np.array([Summary(), *parts]).T
+        extremes = float(least.min()), float(most.max()), float(least_positive.min())
+        return Summary(*extremes, *np.sum(sums, axis=1).tolist())
 
     @property
     def magnitude(self) -> float:
@@ -49,7 +77,7 @@ class Operand:
 
     ops: Backend
     shape: tuple[int, int]
-    dtype: np.dtype[Any]
+    dtype: FloatType
     ranks = Ranks()
     row_offset = 0
     mask: Mask | None = None
@@ -74,13 +102,27 @@ class Operand:
     def mean(self) -> float:
         return self.summary.total / max(1, self.observed)
 
-    def scan(self, visit: Visit, *by_row: Array) -> Scanned:
+    @property
+    def quietest(self) -> float:
+        """The least positive entry, or the least that its type can fit beside the largest."""
+        entries = self.summary
+        if entries.most <= 0:
+            return 1.0
+        return max(entries.least_positive, entries.most * float(np.finfo(self.dtype).eps) ** 3)
+
+    def scan(self, visit: Callable[..., Found], *by_row: Factor) -> Found:
         """Make one pass over X, calling ``visit(block, *the block's rows of by_row)``.
 
-        A visit returns arrays with the block's rows, which are joined, and sums, which are
-        added over all blocks and ranks. This is all that a solver knows of the storage.
+        Rows are joined over the blocks, and sums added over all blocks and ranks. This is all
+        that a solver knows of the storage.
         """
         raise NotImplementedError
+
+    def map_rows(self, visit: Callable[..., Factor], *by_row: Factor) -> Factor:
+        return self.scan(lambda *given: _Rows(visit(*given)), *by_row).rows
+
+    def sum_over_blocks(self, visit: Callable[..., Array], *by_row: Factor) -> Array:
+        return self.scan(lambda *given: _Total(visit(*given)), *by_row).total
 
     def row_block(self, start: int, stop: int) -> "Resident":
         raise NotImplementedError
@@ -92,11 +134,22 @@ class Operand:
         """A hash of this rank's entries."""
         raise NotImplementedError
 
-    def times(self, H: Array) -> Array:
-        return self.scan(lambda block: ([block.times(H)], []))[0][0]
+    def former_digest(self) -> str:
+        """What a checkpoint of format version 1 may have in its place."""
+        return self.digest()
 
-    def transposed_times(self, W: Array) -> Array:
-        return self.scan(lambda block, w: ([], [block.T.times(w)]), W)[1][0]
+    def make_room(self, needed: int, transposes: bool) -> int:
+        """Leave so many bytes of the backend's memory free, if that is in this matrix's power.
+
+        `transposes` says whether Xᵀ will be used. Returns the further bytes that a pass needs.
+        """
+        return 0
+
+    def times(self, H: Factor) -> Factor:
+        return self.map_rows(lambda block: block.times(H))
+
+    def transposed_times(self, W: Factor) -> Factor:
+        return self.sum_over_blocks(lambda block, w: block.T.times(w), W)
 
     def reduce(self, array: Array) -> Array:
         """Add up, over the ranks, something computed from this rank's rows."""
@@ -105,6 +158,9 @@ class Operand:
     def read(self, array: Array) -> HostArray:
         """Bring numbers that steer the fit to the host; all ranks get the same bits."""
         return self.ranks.first(self.ops.to_host(array))
+
+    def read_all(self, *arrays: Array) -> list[HostArray]:
+        return self.ranks.first(self.ops.all_to_host(*arrays))
 
 
 class Resident(Operand):
@@ -117,55 +173,51 @@ class Resident(Operand):
     def T(self) -> "Resident":
         return self._transpose()
 
-    def scan(self, visit: Visit, *by_row: Array) -> Scanned:
+    def scan(self, visit: Callable[..., Found], *by_row: Factor) -> Found:
         return visit(self, *by_row)
 
     def partition(self) -> Partition:
         return Partition(self, self.T, [0, self.shape[0]], [0, self.shape[1]])
 
-    def times_sample(self, columns: HostArray, B: Array) -> Array:
+    def times_sample(self, columns: HostArray, B: Factor) -> Factor:
         """X[:, columns] @ B."""
         raise NotImplementedError
 
     def sweep_through(
-        self, H: Array, W: Array, gram: Array, l1: float, how: Sweeps
-    ) -> tuple[Swept, Array]:
+        self, H: Factor, W: Factor, gram: Gram, l1: float, how: Sweeps
+    ) -> tuple[Swept, Factor]:
         """See `Backend.sweep_through`."""
         swept = self.ops.sweep(W, gram, self.times(H), l1, how)
-        return swept, self.T.times(swept.ahead)
+        return swept, self.T.times(swept.extrapolated)
+
+    @property
+    def stored(self) -> Matrix | Csr:
+        """The entries as the backend's operations take them; unknown ones are 0."""
+        raise NotImplementedError
+
+    def dense_rows(self, start: int, stop: int) -> Matrix:
+        raise NotImplementedError
+
+    def dense_blocks(self, copies: int = 0) -> Iterator[tuple[slice, Matrix]]:
+        """All the rows, few enough at a time for so many temporaries of their size."""
+        n, m = self.shape
+        for low, high in list(self.ops.row_ranges(n, m * copies or m // 8)) or [(0, 0)]:
+            yield slice(low, high), self.dense_rows(low, high)
+
+    def wide_blocks(self) -> Iterator[tuple[slice, "Resident"]]:
+        """All the rows in float64."""
+        yield slice(0, self.shape[0]), self.widened()
 
     def widened(self) -> "Resident":
         """A float64 copy."""
         raise NotImplementedError
 
-    def observed_sums(self, other: Array) -> Array:
+    def observed_sums(self, other: Factor) -> Factor:
         """For each row, the sum of `other` over its observed columns; one row if all are."""
-        xp = self.ops.xp
-        return xp.astype(xp.sum(other, axis=1, keepdims=True, dtype=xp.float64), other.dtype)
-
-    def _beta_products(self, F: Array, other: Array, beta: float, floor: float) -> Any:
-        raise NotImplementedError
-
-    def beta_terms(
-        self, F: Array, other: Array, beta: float, floor: float
-    ) -> tuple[Array, Array, Array]:
-        """The two parts of the gradient in F of the divergence, and the divergence.
-
-        For β = 1 it lacks its constant term, −ΣX.
-        """
-        up, down, loss = self._beta_products(F, other, beta, floor)
-        if down is None:
-            xp, down = self.ops.xp, self.observed_sums(other)
-            mass = (
-                F
-                if down.shape[1] == F.shape[1]
-                else xp.sum(F, axis=1, keepdims=True, dtype=xp.float64)
-            )
-            loss = loss + self.ops.dot(mass, xp.astype(down, mass.dtype))
-        return up, down, loss
+        return self.ops.column_sums(other)
 
 
-def digest_of(parts: Iterable[Any]) -> str:
+def digest_of(parts: Iterable[str | HostArray]) -> str:
     """A hash of host arrays' bytes, or of strings."""
     hasher = hashlib.sha256()
     for part in parts:

@@ -1,17 +1,25 @@
 """What users pass, made into a plain matrix; and the errors for what cannot be one."""
 
 import sys
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
+from gpunmf._backends import foreign
 from gpunmf._backends.memory import is_sparse, on_gpu, to_host
+from gpunmf._backends.protocol import BAD_INDICES
+from gpunmf._backends.types import (
+    FloatType,
+)
 from gpunmf._operands.base import Summary
 from gpunmf._operands.masked import Observed
 
+Data: TypeAlias = Any
+"""What a user passes for a matrix, until `clean` has found out what it is."""
 
-def float_type(matrix: Any) -> np.dtype[Any]:
+
+def float_type(matrix: Any) -> FloatType:
     """float32 stays, and everything else is computed in float64."""
     single = matrix.dtype.kind == "f" and matrix.dtype.itemsize == 4
     return np.dtype(np.float32 if single else np.float64)
@@ -46,29 +54,48 @@ def _numbers(array: Any, name: str) -> Any:
     return array.astype(np.float64)
 
 
-def _canonical(matrix: Any) -> Any:
-    """CSR or CSC with sorted indices, no duplicates and no stored zeros; copied only if needed."""
-    dtype = float_type(matrix)
-    if matrix.dtype != dtype:  # first, so that duplicates do not add up in a narrow type
-        matrix = matrix.astype(dtype)
-    if matrix.format not in ("csr", "csc") or (on_gpu(matrix) and matrix.format == "csc"):
-        matrix = matrix.tocsr(copy=True)
-    # A new object, because its flags may be stale and CuPy's products work on it in place.
+def _compressed(matrix: Any) -> Any:
+    """As CSR or CSC, in a float type."""
+    if matrix.dtype != float_type(
+        matrix
+    ):  # first, so that duplicates do not add up in a narrow type
+        matrix = matrix.astype(float_type(matrix))
+    return matrix if matrix.format in ("csr", "csc") else matrix.copy().tocsr()
+
+
+def tidy(matrix: Any) -> Any:
+    """A compressed matrix on the host, with sorted indices, no duplicates and no stored zeros.
+
+    It is copied only if needed. A dense matrix is returned as it is.
+    """
+    if not is_sparse(matrix):
+        return matrix
+    matrix = to_host(matrix)
+    # A new object, because its flags may be stale.
     matrix = type(matrix)((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape)
     if matrix.nnz:
         limit = matrix.shape[1 if matrix.format == "csr" else 0]
-        ordered = bool((matrix.indptr[1:] >= matrix.indptr[:-1]).all())
-        if not ordered or int(matrix.indices.view(f"u{matrix.indices.itemsize}").max()) >= limit:
-            raise ValueError("The sparse matrix has indices outside its shape. Build it again.")
-    if not matrix.has_canonical_format or bool((matrix.data == 0).any()):
+        ordered = (matrix.indptr[1:] >= matrix.indptr[:-1]).all()
+        if not ordered or matrix.indices.view(f"u{matrix.indices.itemsize}").max() >= limit:
+            raise ValueError(BAD_INDICES)
+    if not matrix.has_canonical_format or not matrix.data.all():
         matrix = matrix.copy()
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
     return matrix
 
 
-def clean(X: Any, name: str = "X", least_rows: int = 1) -> Any:
-    """A two-dimensional numeric array or canonical sparse matrix. X is never written to."""
+def holds_integers(X: Data) -> bool:
+    kinds = X.dtypes if hasattr(X, "columns") else [getattr(X, "dtype", None)]
+    return all(getattr(kind, "kind", "") in ("i", "u", "b") for kind in kinds)
+
+
+def clean(X: Data, name: str = "X", least_rows: int = 1, untidy: bool = False) -> Any:
+    """A two-dimensional numeric array or tidy sparse matrix. X is never written to.
+
+    With `untidy`, a sparse matrix stays where it is, for a GPU to check.
+    """
+    X = foreign.adopted(X) if foreign.is_foreign(X) else X
     if isinstance(X, np.ma.MaskedArray):
         raise ValueError(
             f"{name} is a masked array. Pass its .data, and mask=~{name}.mask to NMF.fit."
@@ -91,12 +118,18 @@ def clean(X: Any, name: str = "X", least_rows: int = 1) -> Any:
                 "required."
             )
     if is_sparse(X):
-        return _canonical(X)
+        return _compressed(X) if untidy else tidy(_compressed(X))
     return X if X.dtype.kind in "biuf" else _numbers(X.astype(object), name)
 
 
-def _first_bad(matrix: Any, signed: bool) -> tuple[int, int, float] | None:
-    matrix = to_host(matrix)
+class _Entry(NamedTuple):
+    row: int
+    column: int
+    value: float
+
+
+def _first_bad(matrix: Any, signed: bool) -> _Entry | None:
+    matrix = tidy(to_host(matrix))
     step = max(1, matrix.shape[0] if sp.issparse(matrix) else (1 << 20) // matrix.shape[1])
     for low in range(0, matrix.shape[0], step):
         block = sp.coo_array(
@@ -104,7 +137,10 @@ def _first_bad(matrix: Any, signed: bool) -> tuple[int, int, float] | None:
         )
         bad = np.flatnonzero(~np.isfinite(block.data) | (not signed) & (block.data < 0))
         if len(bad):
-            return low + int(block.row[bad[0]]), int(block.col[bad[0]]), float(block.data[bad[0]])
+            first = bad[0]
+            return _Entry(
+                low + int(block.row[first]), int(block.col[first]), float(block.data[first])
+            )
     return None
 
 
@@ -118,15 +154,15 @@ def check_entries(
     fine = summary is not None and np.isfinite(summary.total) and (signed or summary.least >= 0)
     if fine or (found := _first_bad(matrix, signed)) is None:
         return
-    place = f"row {found[0]}, column {found[1]}"
-    if np.isnan(found[2]):
+    place = f"row {found.row}, column {found.column}"
+    if np.isnan(found.value):
         cure = "Fill it in, or use NMF(missing_values=np.nan) to treat it as unknown."
         raise ValueError(f"{name} contains NaN, first at {place}. {cure}")
-    if np.isinf(found[2]):
+    if np.isinf(found.value):
         raise ValueError(f"{name} contains infinity, first at {place}. Replace it with a number.")
     raise ValueError(
-        f"Negative values in data: {name} has {found[2]:.6g} at {place}, and must be nonnegative. "
-        "Use the values from before any centring or scaling, or clip them at 0."
+        f"Negative values in data: {name} has {found.value:.6g} at {place}, and must be "
+        "nonnegative. Use the values from before any centring or scaling, or clip them at 0."
     )
 
 
@@ -142,7 +178,7 @@ def _known_by_mask(mask: Any, shape: tuple[int, int]) -> Any:
 
 def split_missing(X: Any, missing_values: float | None, mask: Any) -> tuple[Any, Observed]:
     """A host copy of X with zeros at its unknown entries, and which entries are known."""
-    X, known = to_host(X), None if mask is None else _known_by_mask(mask, X.shape)
+    X, known = tidy(to_host(X)), None if mask is None else _known_by_mask(mask, X.shape)
     values = X.data if sp.issparse(X) else X
     marker = np.isnan(values) if missing_values != 0 else values == 0
     marker &= missing_values is not None

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gpunmf._backends.protocol import Array, Backend, Csr, HostArray, Mask
+from gpunmf._backends.protocol import Backend, Csr, Mask
+from gpunmf._backends.types import Factor, FloatType, HostArray, Matrix
 from gpunmf._operands.base import Resident, Summary, digest_of
 
 
@@ -24,7 +25,7 @@ class Observed:
         listed = np.diff(marks.indptr) if sp.issparse(marks) else np.count_nonzero(marks, axis=1)
         return marks.shape[1] - listed if self.lists_hidden else listed
 
-    def as_mask(self, ops: Backend, dtype: Any) -> Mask:
+    def as_mask(self, ops: Backend, dtype: FloatType) -> Mask:
         """For each row the shorter list: of its observed entries, or of its hidden ones."""
         complement = 2 * self.per_row() > self.marks.shape[1]
         flip = complement != self.lists_hidden
@@ -50,7 +51,10 @@ class Masked(Resident):
     column_mask: Mask
 
     def __init__(self, values: Resident, mask: Mask, column_mask: Mask, count: int) -> None:
-        self.values, self.mask, self.column_mask, self.count = values, mask, column_mask, count
+        self.values = values
+        self.mask = mask
+        self.column_mask = column_mask
+        self.count = count
         self.ops, self.shape, self.dtype = values.ops, values.shape, values.dtype
 
     @classmethod
@@ -70,15 +74,16 @@ class Masked(Resident):
     def _transpose(self) -> "Masked":
         return Masked(self.values.T, self.column_mask, self.mask, self.count)
 
-    def times(self, H: Array) -> Array:
+    def times(self, H: Factor) -> Factor:
         return self.values.times(H)
 
-    def observed_sums(self, other: Array) -> Array:
+    def observed_sums(self, other: Factor) -> Factor:
         whole = self.mask.complement[:, None] * super().observed_sums(other)
         return self.ops.xp.maximum(whole + self.ops.sparse_product(self.mask.pattern, other), 0.0)
 
-    def _beta_products(self, F: Array, other: Array, beta: float, floor: float) -> Any:
-        return self.values._beta_products(F, other, beta, floor)
+    @property
+    def stored(self) -> Matrix | Csr:
+        return self.values.stored
 
     def widened(self) -> "Masked":
         xp, (old, complement) = self.ops.xp, self.mask

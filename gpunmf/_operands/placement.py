@@ -7,7 +7,9 @@ import numpy as np
 
 from gpunmf._backends.memory import is_mapped, is_sparse, on_gpu, size_text
 from gpunmf._backends.protocol import Backend
+from gpunmf._backends.types import FloatType
 from gpunmf._operands.base import Operand, Summary
+from gpunmf._operands.blocked import Blocked
 from gpunmf._operands.inputs import check_entries, float_type
 from gpunmf._operands.ranks import Ranks, everywhere
 from gpunmf._operands.resident import resident
@@ -36,22 +38,23 @@ def unit_for(magnitude: float, degree: float = 2.0) -> float:
     return 4.0 ** max(-537, min(511, math.floor(math.log2(magnitude) / 2)))
 
 
-def _too_large(ops: Backend, matrix: Any, dtype: Any) -> bool:
-    if ops.device == "cpu":
-        return is_mapped(matrix)
-    return not on_gpu(matrix) and stored_bytes(matrix, dtype) > 0.7 * ops.free_memory()
-
-
-def _hold(ops: Backend, matrix: Any, dtype: Any, unit: float, may_stream: bool) -> Operand:
-    rescaled = unit != 1 and not is_sparse(matrix) and (on_gpu(matrix) or ops.device == "cpu")
-    if may_stream and (rescaled or _too_large(ops, matrix, dtype)):
+def _hold(ops: Backend, matrix: Any, dtype: FloatType, unit: float, may_stream: bool) -> Operand:
+    sparse, in_reach = is_sparse(matrix), on_gpu(matrix) != ops.on_host
+    converted = unit != 1 or float_type(matrix) != dtype
+    if may_stream and in_reach and not sparse and (converted or is_mapped(matrix)):
         return Streamed(ops, matrix, dtype, unit)
-    in_place = on_gpu(matrix) == (ops.device != "cpu") and matrix.dtype == dtype and unit == 1
-    if is_sparse(matrix) or not in_place:
-        needed = stored_bytes(matrix, dtype) / (2 if in_place else 1)
-        require_memory(
-            ops, needed, "Holding X", "float32 data, or NMF's default solver on a memory map"
-        )
+    needed = stored_bytes(matrix, dtype)
+    if in_reach and matrix.dtype == dtype and unit == 1:
+        needed = needed // 2 if sparse else 0
+    elif converted and not ops.on_host:
+        needed += needed // 2 if sparse else needed
+    needed += ops.transpose_workspace(matrix.nnz) if sparse else 0
+    may_split = may_stream and not ops.on_host and (sparse or not in_reach)
+    if may_split and needed > (0.5 if sparse else 0.7) * ops.free_memory():
+        return Blocked(ops, matrix, dtype, unit)
+    require_memory(
+        ops, needed, "Holding X", "float32 data, or NMF's default solver on a memory map"
+    )
     return resident(ops, matrix, dtype, unit)
 
 
@@ -65,13 +68,14 @@ def place(
     may_stream: bool = False,
     degree: float = 2.0,
     unit: float | None = None,
+    dtype: FloatType | None = None,
 ) -> tuple[Operand, float]:
     """Check a clean matrix's entries; return it as an operand divided by a unit, and the unit."""
     ranks.require_same({f"The number of columns of {name}": str(matrix.shape[1])})
     kinds = [kind for kind, rows in ranks.gather((float_type(matrix), matrix.shape[0])) if rows]
     if not kinds:
         raise everywhere(ValueError(f"No rank has any rows of {name}."))
-    dtype = np.result_type(*kinds)
+    dtype = np.result_type(*kinds) if dtype is None else dtype
     with ranks.agreeing():
         X = _hold(ops, matrix, dtype, unit or 1.0, may_stream)
         check_entries(matrix, X.summary, name, signed)

@@ -12,7 +12,8 @@ import numpy as np
 
 from gpunmf._backends.machine import ALONE, Share, my_cores
 from gpunmf._backends.memory import on_gpu
-from gpunmf._backends.protocol import Array, Backend
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.types import Array
 from gpunmf._extras import require
 
 Value = TypeVar("Value")
@@ -149,11 +150,11 @@ class MpiRanks(Ranks):
     def swap(self, value: Value, to: int, source: int) -> Value:
         return self._any_size.sendrecv(value, to, source=source)
 
-    def _buffers(self, ops: Backend, array: Array, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    def _buffers(self, ops: Backend, array: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """A buffer to send from and one to receive in: on the device if MPI can use it."""
         if self.cuda_aware and on_gpu(array):
             buffers = ops.xp.ascontiguousarray(array), ops.xp.empty(shape, dtype=array.dtype)
-            sys.modules["cupy"].cuda.get_current_stream().synchronize()
+            ops.synchronize()
             return buffers
         host = np.ascontiguousarray(ops.to_host(array))
         return host, np.empty(shape, host.dtype)

@@ -1,16 +1,16 @@
 """Dense and sparse matrices in the backend's memory."""
 
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpunmf._backends.memory import is_sparse
-from gpunmf._backends.protocol import Array, Backend, Csr, HostArray, Sweeps, Swept
-from gpunmf._operands.base import Resident, Summary, digest_of
-
-
-def _numpy_dtype(ops: Backend, array: Array) -> np.dtype[Any]:
-    return np.dtype(np.float32 if array.dtype == ops.xp.float32 else np.float64)
+from gpunmf._backends.protocol import Backend, Csr, Sweeps, Swept
+from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix
+from gpunmf._operands.base import Resident, Summary, digest_of, float_type_of
 
 
 def _survey(ops: Backend, X: Array) -> Summary:
@@ -19,8 +19,10 @@ def _survey(ops: Backend, X: Array) -> Summary:
 
 class Dense(Resident):
     def __init__(self, ops: Backend, array: Array) -> None:
-        self.ops, self.array, self.shape = ops, array, array.shape
-        self.dtype = _numpy_dtype(ops, array)
+        self.ops = ops
+        self.array = array
+        self.shape = array.shape
+        self.dtype = float_type_of(ops, array)
 
     def _summarise(self) -> Summary:
         return _survey(self.ops, self.array)
@@ -28,21 +30,21 @@ class Dense(Resident):
     def _transpose(self) -> "Dense":
         return Dense(self.ops, self.array.T)
 
-    def times(self, H: Array) -> Array:
+    def times(self, H: Factor) -> Factor:
         return self.ops.dense_product(self.array, H)
 
-    def times_sample(self, columns: HostArray, B: Array) -> Array:
+    def times_sample(self, columns: HostArray, B: Factor) -> Factor:
         return self.ops.sampled_product(self.array, columns, B)
 
     def sweep_through(
-        self, H: Array, W: Array, gram: Array, l1: float, how: Sweeps
-    ) -> tuple[Swept, Array]:
+        self, H: Factor, W: Factor, gram: Gram, l1: float, how: Sweeps
+    ) -> tuple[Swept, Factor]:
         return self.ops.sweep_through(self.array, H, W, gram, l1, how)
 
     def row_block(self, start: int, stop: int) -> "Dense":
         return Dense(self.ops, self.array[start:stop, :])
 
-    def dense_rows(self, start: int, stop: int) -> Array:
+    def dense_rows(self, start: int, stop: int) -> Matrix:
         return self.array[start:stop, :]
 
     def row_squares(self) -> Array:
@@ -50,10 +52,22 @@ class Dense(Resident):
         return xp.concat([xp.sum(self.array[a:b, :] ** 2, axis=1) for a, b in ranges])
 
     def widened(self) -> "Dense":
-        return Dense(self.ops, self.ops.xp.astype(self.array, self.ops.xp.float64, copy=False))
+        return Dense(self.ops, self.ops.divided(self.array, 1.0, np.dtype(float)))
 
-    def _beta_products(self, F: Array, other: Array, beta: float, floor: float) -> Any:
-        return self.ops.beta_products(self.array, F, other, beta, floor)
+    @property
+    def stored(self) -> Matrix:
+        return self.array
+
+    def dense_blocks(self, copies: int = 0) -> Iterator[tuple[slice, Matrix]]:
+        return (
+            super().dense_blocks(copies)
+            if copies
+            else iter([(slice(0, self.shape[0]), self.array)])
+        )
+
+    def wide_blocks(self) -> Iterator[tuple[slice, Resident]]:
+        for rows, block in self.dense_blocks(1):
+            yield rows, Dense(self.ops, block).widened()
 
     def digest(self) -> str:
         ranges = self.ops.row_ranges(*self.shape)
@@ -64,8 +78,10 @@ class Sparse(Resident):
     """CSR. Products with the transpose use a CSR copy, made once, so that they are repeatable."""
 
     def __init__(self, ops: Backend, csr: Csr) -> None:
-        self.ops, self.csr, self.shape = ops, csr, csr.shape
-        self.dtype = _numpy_dtype(ops, csr.data)
+        self.ops = ops
+        self.csr = csr
+        self.shape = csr.shape
+        self.dtype = float_type_of(ops, csr.data)
         self._blocks: dict[tuple[int, int], Sparse] = {}
 
     def _summarise(self) -> Summary:
@@ -76,24 +92,24 @@ class Sparse(Resident):
         flipped.T = Sparse(self.ops, self.csr)  # not self: a cycle would keep the copy alive
         return flipped
 
-    def times(self, H: Array) -> Array:
+    def times(self, H: Factor) -> Factor:
         return self.ops.sparse_product(self.csr, H)
 
-    def times_sample(self, columns: HostArray, B: Array) -> Array:
+    def times_sample(self, columns: HostArray, B: Factor) -> Factor:
         assert isinstance(self.T, Sparse)
         return Sparse(self.ops, self.ops.take_rows(self.T.csr, columns)).T.times(B)
+
+    @functools.cached_property
+    def _ends(self) -> HostArray:
+        return self.ops.to_host(self.csr.indptr)
 
     def row_block(self, start: int, stop: int) -> "Sparse":
         """A view, kept so that its transpose is made only once."""
         if (start, stop) not in self._blocks:
-            indptr = self.csr.indptr[start : stop + 1]
-            first, last = int(indptr[0]), int(indptr[-1])
-            entries = self.csr.data[first:last], self.csr.indices[first:last]
-            view = Csr(*entries, indptr - first, (stop - start, self.shape[1]))
-            self._blocks[start, stop] = Sparse(self.ops, view)
+            self._blocks[start, stop] = Sparse(self.ops, self.csr.rows(start, stop, self._ends))
         return self._blocks[start, stop]
 
-    def dense_rows(self, start: int, stop: int) -> Array:
+    def dense_rows(self, start: int, stop: int) -> Matrix:
         return self.ops.densify(self.csr, start, stop)
 
     def row_squares(self) -> Array:
@@ -102,21 +118,12 @@ class Sparse(Resident):
         return self.ops.sparse_product(squared, ones)[0, :, 0]
 
     def widened(self) -> "Sparse":
-        data = self.ops.xp.astype(self.csr.data, self.ops.xp.float64, copy=False)
+        data = self.ops.divided(self.csr.data, 1.0, np.dtype(float))
         return Sparse(self.ops, Csr(data, self.csr.indices, self.csr.indptr, self.shape))
 
-    def _beta_products(self, F: Array, other: Array, beta: float, floor: float) -> Any:
-        ops = self.ops
-        if beta == 1:
-            up, loss = ops.kl_product(self.csr, F, other, floor)
-            return up, None, loss
-        # Any other β needs W H at the zeros too, so take a few rows at a time.
-        parts = [
-            ops.beta_products(self.dense_rows(a, b), F[:, a:b, :], other, beta, floor)
-            for a, b in list(ops.row_ranges(self.shape[0], self.shape[1] // 8)) or [(0, 0)]
-        ]
-        ups, downs, losses = zip(*parts, strict=True)
-        return ops.xp.concat(ups, axis=1), ops.xp.concat(downs, axis=1), sum(losses)
+    @property
+    def stored(self) -> Csr:
+        return self.csr
 
     def digest(self) -> str:
         data, indices, indptr = map(
@@ -125,17 +132,18 @@ class Sparse(Resident):
         return digest_of([data, indices.astype(np.int64), indptr.astype(np.int64)])
 
 
-def resident(ops: Backend, matrix: Any, dtype: Any = None, unit: float = 1.0) -> Dense | Sparse:
+def resident(
+    ops: Backend, matrix: Any, dtype: FloatType | None = None, unit: float = 1.0
+) -> Dense | Sparse:
     """A clean matrix (see `inputs.clean`) on the backend, divided by `unit`."""
+    dtype = matrix.dtype if dtype is None else dtype
     if not is_sparse(matrix):
-        return Dense(ops, _divided(ops.asarray(matrix, dtype), unit))
+        return Dense(ops, ops.divided(matrix, unit, dtype))
     flipped = matrix.format == "csc"
-    csr = ops.as_csr(matrix.T if flipped else matrix)
-    if unit != 1 or (dtype is not None and matrix.dtype != dtype):
-        csr = Csr(_divided(ops.asarray(csr.data, dtype), unit), csr.indices, csr.indptr, csr.shape)
+    n, m = matrix.shape[::-1] if flipped else matrix.shape
+    csr = ops.as_csr(
+        matrix if not flipped else Csr(matrix.data, matrix.indices, matrix.indptr, (n, m))
+    )
+    if unit != 1 or matrix.dtype != dtype:
+        csr = replace(csr, data=ops.divided(csr.data, unit, dtype), cache={})
     return Sparse(ops, csr).T if flipped else Sparse(ops, csr)  # type: ignore[return-value]
-
-
-def _divided(array: Array, unit: float) -> Array:
-    root = unit**0.5  # in two steps, because the unit itself may lie outside the array's type
-    return array if unit == 1 else array / root / root

@@ -1,14 +1,15 @@
 """A matrix whose rows are divided between MPI ranks."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from gpunmf._backends.memory import to_host
-from gpunmf._backends.protocol import Array
-from gpunmf._operands.base import Operand, Partition, Resident, Scanned, Summary, Visit
+from gpunmf._backends.types import Factor
+from gpunmf._operands.base import Found, Operand, Partition, Resident, Summary, joined_fields, like
 from gpunmf._operands.ranks import Ranks
 from gpunmf._operands.resident import Sparse, resident
 
@@ -32,25 +33,29 @@ def exchange_columns(ranks: Ranks, rows: Any, bounds: list[int]) -> Any:
 
 class RowSharded(Operand):
     def __init__(self, local: Operand, ranks: Ranks) -> None:
-        self.local, self.ranks, self.ops, self.dtype = local, ranks, local.ops, local.dtype
+        self.local = local
+        self.ranks = ranks
+        self.ops, self.dtype = local.ops, local.dtype
         self.bounds = bounds_of(ranks, local.shape[0])
-        self.shape, self.row_offset = (self.bounds[-1], local.shape[1]), self.bounds[ranks.rank]
+        self.shape = self.bounds[-1], local.shape[1]
+        self.row_offset = self.bounds[ranks.rank]
         self.summary = Summary.merge(ranks.gather(local.summary))
 
     @property
     def local_rows(self) -> int:
         return self.local.shape[0]
 
-    def scan(self, visit: Visit, *by_row: Array) -> Scanned:
-        rows, sums = self.local.scan(visit, *by_row)
-        return rows, [self.reduce(part) for part in sums]
+    def scan(self, visit: Callable[..., Found], *by_row: Factor) -> Found:
+        found = self.local.scan(visit, *by_row)
+        fields = zip(found, joined_fields(type(found)), strict=True)
+        return like(found, (a if a is None or joined else self.reduce(a) for a, joined in fields))
 
     @functools.cached_property
     def _partition(self) -> Partition:
-        rows: Any = self.local
+        rows = self.local
         assert isinstance(rows, Resident)
         bounds = [self.shape[1] * rank // self.ranks.size for rank in range(self.ranks.size + 1)]
-        mine = self.ops.native(rows.csr) if isinstance(rows, Sparse) else rows.array  # type: ignore[attr-defined]
+        mine = self.ops.native(rows.csr) if isinstance(rows, Sparse) else rows.stored
         columns = resident(self.ops, exchange_columns(self.ranks, mine, bounds))
         return Partition(rows, columns, self.bounds, bounds)
 
@@ -59,3 +64,9 @@ class RowSharded(Operand):
 
     def digest(self) -> str:
         return self.local.digest()
+
+    def former_digest(self) -> str:
+        return self.local.former_digest()
+
+    def make_room(self, needed: int, transposes: bool) -> int:
+        return self.local.make_room(needed, transposes)

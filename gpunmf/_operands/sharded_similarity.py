@@ -7,12 +7,17 @@ and all ranks then take the same exact step along their union.
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpunmf._backends.memory import to_host
-from gpunmf._backends.protocol import Array
+from gpunmf._backends.protocol import Backend, Proposal
+from gpunmf._backends.types import (
+    Array,
+    Factor,
+    Sums,
+)
 from gpunmf._operands.base import Resident
 from gpunmf._operands.resident import Sparse, resident
 from gpunmf._operands.sharded import RowSharded
@@ -26,24 +31,29 @@ class _Round(Block):
     square: Resident
     """This rank's rows of the round, against the columns of all its rows."""
 
-    def complete(self, E: Array, old: Array, change: Array, sums: Array) -> tuple[Array, ...]:
+    def complete(self, E: Factor, proposal: Proposal) -> Proposal:
         ops, ranks = self.M.ops, self.M.ranks
-        whole = ranks.concatenate(ops, change, [b - a for a, b in self.ranges])
-        Block.write(self, E, old)
-        mine = ops.xp.stack([sums[:, 0], ops.dot(self.square.times(whole), change)])
-        totals = ranks.sum(ops, mine)
-        return (
-            ops.xp.concat([E[:, a:b, :] for a, b in self.ranges], axis=1),
-            whole,
-            totals[0, :],
-            totals[1, :],
-        )
+        change = ranks.concatenate(ops, proposal.change, [b - a for a, b in self.ranges])
+        E[:, self.start : self.start + proposal.old.shape[1], :] = proposal.old
+        coupling = ops.dot(self.square.times(change), proposal.change)
+        totals = ranks.sum(ops, ops.xp.stack([proposal.slope, coupling]))
+        old = ops.xp.concat([E[:, a:b, :] for a, b in self.ranges], axis=1)
+        return Proposal(old, change, slope=totals[0, :], coupling=totals[1, :])
 
-    def write(self, E: Array, rows: Array) -> None:
+    def move(self, ops: Backend, E: Factor, proposal: Proposal, length: Sums) -> None:
         done = 0
         for a, b in self.ranges:
-            E[:, a:b, :] = rows[:, done : done + b - a, :]
-            done += b - a
+            rows = slice(done, done := done + b - a)
+            ops.move_rows(E, a, proposal.old[:, rows, :], proposal.change[:, rows, :], length)
+
+
+class _Share(NamedTuple):
+    """Every rank's rows in a round; and this rank's diagonal entries, rows and square."""
+
+    ranges: list[tuple[int, int]]
+    diagonal: Array
+    rows: Resident
+    square: Resident
 
 
 class ShardedSimilarity(Similarity):
@@ -53,13 +63,13 @@ class ShardedSimilarity(Similarity):
         super().__init__(X)
         self.ranks = X.ranks
 
-    def times(self, E: Array) -> Array:
+    def times(self, E: Factor) -> Factor:
         return self.ranks.concatenate(self.ops, self.X.times(E), np.diff(self.X.bounds).tolist())
 
     @functools.cached_property
-    def _rounds(self) -> list[tuple[list[tuple[int, int]], Array, Resident, Resident]]:
+    def _rounds(self) -> list[_Share]:
         ops, first = self.ops, self.X.row_offset
-        rounds: list[Any] = []
+        rounds = []
         local: Any = self.X.local
         host = (
             to_host(ops.native(local.csr))
@@ -78,7 +88,7 @@ class ShardedSimilarity(Similarity):
                 columns = np.concatenate([np.arange(*r) for r in ranges])
                 diagonal = ops.asarray(np.array(rows[:, a:b].diagonal()))
                 rounds.append(
-                    (
+                    _Share(
                         ranges,
                         diagonal,
                         local.row_block(a - first, b - first),
@@ -87,10 +97,11 @@ class ShardedSimilarity(Similarity):
                 )
         return rounds
 
-    def parallel_blocks(self, E: Array) -> Iterator[Block]:
+    def parallel_blocks(self, E: Factor) -> Iterator[Block]:
         for ranges, diagonal, rows, square in self._rounds:
+            start, _ = ranges[self.ranks.rank]
             yield _Round(
-                ranges[self.ranks.rank][0],
+                start,
                 diagonal,
                 rows.times(E),
                 M=self,

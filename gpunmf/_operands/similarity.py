@@ -4,13 +4,14 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from gpunmf._backends import greedy_colours
-from gpunmf._backends.protocol import Array, Backend, Csr
+from gpunmf._backends.protocol import Backend, Csr, Proposal
+from gpunmf._backends.types import Array, Factor, Sums
 from gpunmf._operands.base import Operand, Resident
 from gpunmf._operands.resident import Dense, Sparse, resident
 
@@ -21,8 +22,28 @@ MOST_COLOURS = 64
 HUB_DEGREE = 256
 """Longer rows would stall their GPU warp. They go to plain blocks, which cuSPARSE balances."""
 
-SerialBlock = tuple[int, Csr, Array | None]
-"""The first row, the block's own square of M, and its product with all the other rows."""
+
+class SerialBlock(NamedTuple):
+    """The first row, the block's own square of M, and its product with all the other rows."""
+
+    start: int
+    square: Csr
+    outside: Factor | None
+
+
+class _Colour(NamedTuple):
+    """A range of rows of the reordered M. `square` is None unless some are neighbours."""
+
+    start: int
+    diagonal: Array
+    rows: Sparse
+    square: Resident | None
+
+
+class _Plan(NamedTuple):
+    order: Array
+    inverse: Array
+    colours: list[_Colour]
 
 
 @dataclass
@@ -34,24 +55,21 @@ class Block:
     source: Csr | Array
     coupling: Callable[[Array], Array] | None = None
 
-    def complete(self, E: Array, old: Array, change: Array, sums: Array) -> tuple[Array, ...]:
-        """From a proposal, the whole block's old rows, change, slope and coupling."""
-        return (
-            old,
-            change,
-            sums[:, 0],
-            sums[:, 1] if self.coupling is None else self.coupling(change),
-        )
+    def complete(self, E: Factor, proposal: Proposal) -> Proposal:
+        """The whole block's proposal, with all its coupling."""
+        if self.coupling is None:
+            return proposal
+        return proposal._replace(coupling=self.coupling(proposal.change))
 
-    def write(self, E: Array, rows: Array) -> None:
-        E[:, self.start : self.start + rows.shape[1], :] = rows
+    def move(self, ops: Backend, E: Factor, proposal: Proposal, length: Sums) -> None:
+        ops.move_rows(E, self.start, proposal.old, proposal.change, length)
 
 
 def even_ranges(low: int, high: int, size: int) -> list[tuple[int, int]]:
     return [(start, min(high, start + size)) for start in range(low, high, size)]
 
 
-def _quadratic_form(square: Operand, change: Array) -> Array:
+def _quadratic_form(square: Operand, change: Factor) -> Array:
     return square.ops.dot(square.times(change), change)
 
 
@@ -63,30 +81,32 @@ class Similarity:
     semidefinite = False
 
     def __init__(self, X: Operand) -> None:
-        self.X, self.size, self.dtype = X, X.shape[0], X.dtype
+        self.X = X
+        self.size = X.shape[0]
+        self.dtype = X.dtype
         self.ops: Backend = X.ops
 
     @functools.cached_property
     def square(self) -> float:
         return self.X.summary.square
 
-    def times(self, E: Array) -> Array:
+    def times(self, E: Factor) -> Factor:
         return self.X.times(E)
 
-    def arrange(self, E: Array) -> Array:
+    def arrange(self, E: Factor) -> Factor:
         """A copy of E with its rows in the order of `parallel_blocks`."""
         return self.ops.xp.take(
             E, self.ops.xp.arange(self.size), axis=1
         )  # in C order, whatever E's
 
-    def restore(self, E: Array) -> Array:
+    def restore(self, E: Factor) -> Factor:
         return E
 
-    def parallel_blocks(self, E: Array) -> Iterator[Block]:
+    def parallel_blocks(self, E: Factor) -> Iterator[Block]:
         """The caller updates E in place between blocks."""
         raise NotImplementedError
 
-    def serial_blocks(self, E: Array, rng: np.random.Generator | None) -> Iterator[SerialBlock]:
+    def serial_blocks(self, E: Factor, rng: np.random.Generator | None) -> Iterator[SerialBlock]:
         raise NotImplementedError
 
 
@@ -95,13 +115,13 @@ class SparseSimilarity(Similarity):
 
     def __init__(self, X: Sparse) -> None:
         super().__init__(X)
-        self.prefers_serial = X.ops.device == "cpu"
+        self.prefers_serial = X.ops.on_host
 
-    def serial_blocks(self, E: Array, rng: np.random.Generator | None) -> Iterator[SerialBlock]:
-        yield 0, self.X.csr, None
+    def serial_blocks(self, E: Factor, rng: np.random.Generator | None) -> Iterator[SerialBlock]:
+        yield SerialBlock(0, self.X.csr, None)
 
     @functools.cached_property
-    def _plan(self) -> tuple[Array, Array, list[tuple[int, Array, Sparse, Resident | None]]]:
+    def _plan(self) -> _Plan:
         """M reordered so that each colour is a range of rows; the leftover rows come last."""
         ops, n, csr = self.ops, self.size, self.X.csr
         data, indices, indptr = (ops.to_host(part) for part in (csr.data, csr.indices, csr.indptr))
@@ -118,21 +138,23 @@ class SparseSimilarity(Similarity):
         whole, diagonal = Sparse(ops, ops.as_csr(M)), ops.asarray(M.diagonal())
         counts = np.bincount(colours[colours < n])
         bounds = [0, *np.cumsum(counts[counts > 0]).tolist()]
-        blocks: list[tuple[int, Array, Sparse, Resident | None]] = []
+        blocks = []
         for a, b in itertools.pairwise(bounds):
-            blocks.append((a, diagonal[a:b], whole.row_block(a, b), None))
+            blocks.append(_Colour(a, diagonal[a:b], whole.row_block(a, b), None))
         for a, b in even_ranges(bounds[-1], n, -(-n // PARALLEL_BLOCKS)):
-            blocks.append((a, diagonal[a:b], whole.row_block(a, b), resident(ops, M[a:b, a:b])))
-        return ops.asarray(order), ops.asarray(inverse), blocks
+            blocks.append(
+                _Colour(a, diagonal[a:b], whole.row_block(a, b), resident(ops, M[a:b, a:b]))
+            )
+        return _Plan(ops.asarray(order), ops.asarray(inverse), blocks)
 
-    def arrange(self, E: Array) -> Array:
-        return self.ops.xp.take(E, self._plan[0], axis=1)
+    def arrange(self, E: Factor) -> Factor:
+        return self.ops.xp.take(E, self._plan.order, axis=1)
 
-    def restore(self, E: Array) -> Array:
-        return self.ops.xp.take(E, self._plan[1], axis=1)
+    def restore(self, E: Factor) -> Factor:
+        return self.ops.xp.take(E, self._plan.inverse, axis=1)
 
-    def parallel_blocks(self, E: Array) -> Iterator[Block]:
-        for start, diagonal, rows, square in self._plan[2]:
+    def parallel_blocks(self, E: Factor) -> Iterator[Block]:
+        for start, diagonal, rows, square in self._plan.colours:
             if square is None:
                 yield Block(start, diagonal, rows.csr)
             else:
@@ -157,28 +179,28 @@ class DenseSimilarity(Similarity):
     def _square(self, a: int, b: int) -> Any:
         return self.ops.to_host(self.X.array[a:b, a:b])
 
-    def _coupling(self, a: int, b: int, change: Array) -> Array:
+    def _coupling(self, a: int, b: int, change: Factor) -> Array:
         return _quadratic_form(Dense(self.ops, self.X.array[a:b, a:b]), change)
 
     def _products(
-        self, E: Array, ranges: list[tuple[int, int]]
+        self, E: Factor, ranges: list[tuple[int, int]]
     ) -> Iterator[tuple[int, int, Array]]:
         for a, b in ranges:
             yield a, b, self.X.row_block(a, b).times(E)
 
-    def parallel_blocks(self, E: Array) -> Iterator[Block]:
+    def parallel_blocks(self, E: Factor) -> Iterator[Block]:
         for a, b, product in self._products(
             E, even_ranges(0, self.size, -(-self.size // PARALLEL_BLOCKS))
         ):
             yield Block(a, self._diagonal[a:b], product, functools.partial(self._coupling, a, b))
 
-    def serial_blocks(self, E: Array, rng: np.random.Generator | None) -> Iterator[SerialBlock]:
+    def serial_blocks(self, E: Factor, rng: np.random.Generator | None) -> Iterator[SerialBlock]:
         ranges = even_ranges(0, self.size, SERIAL_ROWS)
         ranges = ranges if rng is None else [ranges[i] for i in rng.permutation(len(ranges))]
         for a, b, product in self._products(E, ranges):
             if a not in self._squares:
                 self._squares[a] = self.ops.as_csr(sp.csr_array(self._square(a, b)))
-            yield (
+            yield SerialBlock(
                 a,
                 self._squares[a],
                 product - self.ops.sparse_product(self._squares[a], E[:, a:b, :]),
@@ -194,7 +216,7 @@ class LinearSimilarity(DenseSimilarity):
     def square(self) -> float:
         """‖X Xᵀ‖² = ‖XᵀX‖², from a few columns at a time of whichever is smaller."""
         ops, X = self.ops, self.X if self.X.shape[0] <= self.X.shape[1] else self.X.T
-        total = 0.0
+        total = ops.xp.zeros(1, dtype=ops.xp.float64)
         for a, b in even_ranges(0, X.shape[0], 64):
             part = X.times(X.dense_rows(a, b).T[None, ...])
             total = total + ops.dot(part, part)
@@ -204,7 +226,7 @@ class LinearSimilarity(DenseSimilarity):
     def _diagonal(self) -> Array:
         return self.X.row_squares()
 
-    def times(self, E: Array) -> Array:
+    def times(self, E: Factor) -> Factor:
         return self.X.times(self.X.T.times(E))
 
     def _square(self, a: int, b: int) -> Any:
@@ -214,12 +236,12 @@ class LinearSimilarity(DenseSimilarity):
         )
         return matrix @ matrix.T
 
-    def _coupling(self, a: int, b: int, change: Array) -> Array:
+    def _coupling(self, a: int, b: int, change: Factor) -> Array:
         image = self.X.row_block(a, b).T.times(change)
         return self.ops.dot(image, image)
 
     def _products(
-        self, E: Array, ranges: list[tuple[int, int]]
+        self, E: Factor, ranges: list[tuple[int, int]]
     ) -> Iterator[tuple[int, int, Array]]:
         image = self.X.T.times(E)
         for a, b in ranges:

@@ -1,17 +1,18 @@
 """A matrix that stays on disk or on the host, and reaches the backend a block of rows at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from gpunmf._backends.memory import is_sparse
-from gpunmf._backends.protocol import Array, Backend
-from gpunmf._operands.base import Operand, Resident, Scanned, Summary, Visit, digest_of
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.types import Array, Factor, FloatType
+from gpunmf._operands.base import Found, Operand, Resident, Summary, digest_of, joined_fields, like
 from gpunmf._operands.resident import resident
 
 BLOCK_BYTES = 1 << 25
 
 
-def stored_bytes(matrix: Any, dtype: Any) -> int:
+def stored_bytes(matrix: Any, dtype: FloatType) -> int:
     """What the matrix takes on a backend, a sparse one with its transposed copy."""
     if is_sparse(matrix):
         return int(2 * matrix.nnz * (dtype.itemsize + matrix.indices.dtype.itemsize))
@@ -21,8 +22,11 @@ def stored_bytes(matrix: Any, dtype: Any) -> int:
 class Streamed(Operand):
     """Each block is converted to `dtype` and divided by `unit` on its way."""
 
-    def __init__(self, ops: Backend, matrix: Any, dtype: Any, unit: float = 1.0) -> None:
-        self.ops, self.shape, self.dtype, self.unit = ops, matrix.shape, dtype, unit
+    def __init__(self, ops: Backend, matrix: Any, dtype: FloatType, unit: float = 1.0) -> None:
+        self.ops = ops
+        self.shape = matrix.shape
+        self.dtype = dtype
+        self.unit = unit
         self.matrix = matrix.tocsr() if is_sparse(matrix) else matrix
         budget = min(BLOCK_BYTES, ops.free_memory() // 8)
         self.step = max(1, self.shape[0] * budget // max(1, stored_bytes(matrix, dtype)))
@@ -30,27 +34,31 @@ class Streamed(Operand):
     def row_block(self, start: int, stop: int) -> Resident:
         return resident(self.ops, self.matrix[start:stop], self.dtype, self.unit)
 
-    def _ranges(self) -> Iterator[tuple[int, int]]:
+    def _visits(self) -> Iterator[tuple[int, int, Resident]]:
         n = self.shape[0]
-        return ((low, min(n, low + self.step)) for low in range(0, max(1, n), self.step))
+        for low in range(0, max(1, n), self.step):
+            high = min(n, low + self.step)
+            yield low, high, self.row_block(low, high)
 
     def _summarise(self) -> Summary:
-        return Summary.merge(self.row_block(*rows).summary for rows in self._ranges())
+        return Summary.merge(block.summary for _, _, block in self._visits())
 
-    def scan(self, visit: Visit, *by_row: Array) -> Scanned:
-        joined: list[Array] = []
-        totals: list[Array] = []
-        for low, high in self._ranges():
-            rows, sums = visit(self.row_block(low, high), *(a[:, low:high, :] for a in by_row))
-            if low == 0:
-                shapes = [(a.shape[0], self.shape[0], a.shape[2]) for a in rows]
-                joined = [
-                    self.ops.xp.empty(s, dtype=a.dtype) for s, a in zip(shapes, rows, strict=True)
-                ]
-            totals = [a + b for a, b in zip(totals, sums, strict=True)] if low else list(sums)
-            for whole, part in zip(joined, rows, strict=True):
-                whole[:, low:high, :] = part
-        return joined, totals
+    def scan(self, visit: Callable[..., Found], *by_row: Factor) -> Found:
+        whole: dict[int, Array] = {}
+        for low, high, block in self._visits():
+            found = visit(block, *(F[:, low:high, :] for F in by_row))
+            del block  # before the next one is made
+            for place, joined in enumerate(joined_fields(type(found))):
+                if (part := found[place]) is None:
+                    continue
+                if not joined:
+                    whole[place] = whole[place] + part if low else part
+                    continue
+                if low == 0:
+                    shape = (part.shape[0], self.shape[0], part.shape[2])
+                    whole[place] = self.ops.xp.empty(shape, dtype=part.dtype)
+                whole[place][:, low:high, :] = part
+        return like(found, map(whole.get, range(len(found))))
 
     def digest(self) -> str:
         """Independent of the block size, which depends on the memory that is free."""

@@ -1,6 +1,7 @@
 """Solvers and their options. An instance is accepted wherever a solver's name is."""
 
 from gpunmf.solvers._anls import ANLS
+from gpunmf.solvers._base import Solver
 from gpunmf.solvers._bsum import SBSUM, VBSUM
 from gpunmf.solvers._hals import CD, HALS
 from gpunmf.solvers._inom import INOM
@@ -22,5 +23,6 @@ __all__ = [
     "VBSUM",
     "AccPARINOM",
     "NeNMF",
+    "Solver",
     "Splitting",
 ]

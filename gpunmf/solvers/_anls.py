@@ -9,9 +9,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunmf._backends.protocol import MAX_SWEEPS, Array, Sweeps, Swept
-from gpunmf.solvers._base import Solver, State, column, each, shifted, trace
+from gpunmf._backends.constants import MAX_SWEEPS
+from gpunmf._backends.protocol import Sweeps, Swept
+from gpunmf._backends.types import Factor, Gram
+from gpunmf.solvers._base import Solver, column, per_restart, shifted, trace
 from gpunmf.solvers._problems import SymmetricProblem
+from gpunmf.solvers._state import OnHost, Single, SingleState
+
+
+@dataclass(slots=True, kw_only=True)
+class AnlsState(SingleState):
+    """`gram` is EᵀE, `product` is M E, and `weight` is λ."""
+
+    U: Factor
+    gram: Gram
+    product: Factor
+    weight: OnHost
 
 
 @dataclass(frozen=True)
@@ -30,7 +43,8 @@ class ANLS(Solver):
     sweeps: int = 2
 
     _name = "anls"
-    _factors = ("E",)
+    _state = AnlsState
+    _symmetric = True
 
     def __post_init__(self) -> None:
         self._require_positive("penalty")
@@ -40,26 +54,33 @@ class ANLS(Solver):
     def _monotone(self) -> bool:
         return False
 
-    def _start(self, problem: SymmetricProblem, factors: State) -> State:
-        E, gram = factors["E"], problem.ops.gram(factors["E"])
+    def _start(self, problem: SymmetricProblem, factors: Single) -> SingleState:
+        E, gram = factors.E, problem.ops.gram(factors.E)
         weight = self.penalty / E.shape[2] * problem.read(trace(problem.ops, gram))
-        return {"E": E, "U": E, "gram": gram, "product": problem.M.times(E), "weight": weight}
+        return AnlsState(factors=factors, U=E, gram=gram, product=problem.M.times(E), weight=weight)
 
-    def _step(self, problem: SymmetricProblem, state: State, iteration: int) -> State:
-        p, ops, E = problem, problem.ops, state["E"]
-        weight = column(ops, state["weight"], state["gram"])
+    def _step(self, problem: SymmetricProblem, state: AnlsState, iteration: int) -> SingleState:
+        p, ops, E = problem, problem.ops, state.factors.E
+        weight = column(ops, state.weight, state.gram)
 
-        def fit(F: Array, other: Array, gram: Array, product: Array) -> Swept:
+        def fit(F: Factor, other: Factor, gram: Gram, product: Factor) -> Swept:
             cross = product + ops.xp.astype(weight, F.dtype) * other
             return ops.sweep(
-                F, shifted(ops, gram, weight), cross, p.l1 / 4, Sweeps(each(F, self.sweeps))
+                F, shifted(ops, gram, weight), cross, p.l1 / 4, Sweeps(per_restart(F, self.sweeps))
             )
 
-        U, _, gram_U, _ = fit(state["U"], E, state["gram"], state["product"])
-        E, _, gram, _ = fit(E, U, gram_U, p.M.times(U))
+        u = fit(state.U, E, state.gram, state.product)
+        e = fit(E, u.updated, u.gram, p.M.times(u.updated))
+        U, E, gram = u.updated, e.updated, e.gram
         product = p.M.times(E)
-        sums = [p.objective(E, product, gram), trace(ops, gram + gram_U), 2 * ops.dot(U, E)]
-        objective, apart, together = p.read(ops.xp.stack(sums))
+        objective = p.objective(E, product, gram)
+        apart, together = p.M.X.read_all(trace(ops, gram + u.gram), 2 * ops.dot(U, E))
         growth = np.divide(apart, together, out=np.ones_like(apart), where=together > 0)
-        new = {"E": E, "U": U, "gram": gram, "product": product, "objective": objective}
-        return new | {"weight": state["weight"] * np.minimum(growth, 2.0)}
+        return AnlsState(
+            factors=Single(E),
+            objective=objective,
+            U=U,
+            gram=gram,
+            product=product,
+            weight=state.weight * np.minimum(growth, 2.0),
+        )

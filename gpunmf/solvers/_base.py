@@ -1,28 +1,51 @@
 """What the fit loop asks of a solver."""
 
+import enum
 import numbers
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar
 
 import numpy as np
 
-from gpunmf._backends.protocol import Array, Backend, HostArray
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.types import (
+    Array,
+    Factor,
+    Gram,
+    HostArray,
+    Sums,
+)
+from gpunmf._operands.base import float_type_of
+from gpunmf.solvers._state import State
 
-State: TypeAlias = dict[str, Array]
-"""Arrays whose first axis is the restart: vectors on the host, the rest on the backend.
 
-A step leaves the old state's factors untouched. It sets "objective" unless it skipped
-measuring it, and may set "done" where a paper's own stopping rule is met.
-"""
+class Feature(enum.Enum):
+    """What only some solvers support, in the words of an error message."""
+
+    DIVERGENCE = "a beta_loss other than 'frobenius'"
+    MASK = "missing values with the Frobenius loss"
+    DIVERGENCE_MASK = "missing values with the Kullback-Leibler loss"
+    GRAPH = "alpha_graph"
+    SHUFFLE = "shuffle=True"
+    FIXED_H = "update_H=False"
 
 
 @dataclass(frozen=True)
 class Solver:
-    """A solver's options. Its state is a separate value, so that one solver serves many fits."""
+    """The base of every solver, for annotations and `isinstance`. It is not for subclassing.
+
+    An object holds options alone, and is immutable, so one can serve many fits.
+    """
 
     _name: ClassVar[str]
-    _factors: ClassVar[tuple[str, ...]] = ("W", "H")
-    _supports: ClassVar[frozenset[str]] = frozenset()
+    _state: ClassVar[type[State]]
+    _symmetric: ClassVar[bool] = False
+    _supports: ClassVar[frozenset[Feature]] = frozenset()
+    _streams: ClassVar[bool] = True
+    """Whether it reaches X through `Operand.scan` alone."""
+    _multiplicative: ClassVar[bool] = False
+    _measures_exactly: ClassVar[bool] = False
+    """Whether its objective is that of the factors as they are returned, with no floor."""
     _copies: ClassVar[int] = 8
     """How many arrays of the factors' size can exist at once."""
 
@@ -36,10 +59,20 @@ class Solver:
         """Whether an empty row of X gets exact zeros by the solver's own steps."""
         return False
 
-    def _start(self, problem: Any, factors: State) -> State:
-        return dict(factors)
+    def _for_least_squares(self) -> "Solver":
+        """A quicker form for that loss, if there is one."""
+        return self
 
-    def _step(self, problem: Any, state: State, iteration: int) -> State:
+    def _method(self, problem: Any) -> "Solver":
+        """The solver whose hooks run this problem."""
+        return self
+
+    def _start(self, problem: Any, factors: Any) -> State:
+        """A `Problem` and a `Pair`, or a `SymmetricProblem` and a `Single`."""
+        raise NotImplementedError
+
+    def _step(self, problem: Any, state: Any, iteration: int) -> State:
+        """The next state, from one of the type `_state`."""
         raise NotImplementedError
 
     def _require(self, name: str, holds: bool, expected: str) -> None:
@@ -48,7 +81,7 @@ class Solver:
                 f"{type(self).__name__}({name}={getattr(self, name)!r}) must be {expected}."
             )
 
-    def _require_choice(self, name: str, *choices: Any) -> None:
+    def _require_choice(self, name: str, *choices: object) -> None:
         self._require(name, getattr(self, name) in choices, " or ".join(map(repr, choices)))
 
     def _require_count(self, name: str, least: int = 1, most: float = np.inf) -> None:
@@ -66,22 +99,22 @@ class Solver:
         self._require(name, positive or (optional and value is None), "a positive number")
 
 
-def each(F: Array, value: Any) -> HostArray:
+def per_restart(F: Factor, value: float) -> HostArray:
     """`value` once for every restart of F, on the host."""
     return np.full(F.shape[0], value)
 
 
 def column(ops: Backend, values: HostArray, like: Array) -> Array:
     """Per-restart host numbers, ready to scale arrays like `like`."""
-    return ops.xp.astype(ops.asarray(values), like.dtype)[:, None, None]
+    return ops.asarray(values[:, None, None], float_type_of(ops, like))
 
 
-def shifted(ops: Backend, gram: Array, amount: Array | float) -> Array:
+def shifted(ops: Backend, gram: Gram, amount: Array | float) -> Gram:
     """gram + amount · I."""
     if isinstance(amount, float) and amount == 0:
         return gram
     return gram + amount * ops.xp.eye(gram.shape[2], dtype=gram.dtype)
 
 
-def trace(ops: Backend, gram: Array) -> Array:
+def trace(ops: Backend, gram: Gram) -> Sums:
     return ops.xp.sum(ops.xp.linalg.diagonal(gram), axis=1)

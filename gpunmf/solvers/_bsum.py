@@ -16,35 +16,39 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunmf._backends.protocol import Array, RowRule
-from gpunmf.solvers._base import Solver, State
+from gpunmf._backends.protocol import RowRule
+from gpunmf._backends.types import Factor, Sums
+from gpunmf.solvers._base import Solver
 from gpunmf.solvers._problems import SymmetricProblem
+from gpunmf.solvers._state import Single, SingleState
 
 
 def _serial_sweep(
-    p: SymmetricProblem, E: Array, rule: RowRule, rng: np.random.Generator | None
-) -> tuple[Array, Array]:
+    p: SymmetricProblem, E: Factor, rule: RowRule, rng: np.random.Generator | None
+) -> tuple[Factor, list[Sums]]:
     ops, E = p.ops, p.ops.xp.asarray(E, copy=True)
-    gram, gain = ops.gram(E), 0.0
+    gram = ops.gram(E)
+    gains = []
     for start, square, outside in p.M.serial_blocks(E, rng):
         size = square.shape[0]
         order = np.arange(size) if rng is None else rng.permutation(size)
-        gain = gain + ops.serial_rows(
-            E[:, start : start + size, :], gram, square, outside, order, rule
-        )
-    return E, gain
+        rows = E[:, start : start + size, :]
+        gains.append(ops.serial_rows(rows, gram, square, outside, order, rule))
+    return E, gains
 
 
-def _coloured_sweep(p: SymmetricProblem, E: Array, rule: RowRule) -> tuple[Array, Array]:
+def _coloured_sweep(p: SymmetricProblem, E: Factor, rule: RowRule) -> tuple[Factor, list[Sums]]:
     ops, E = p.ops, p.M.arrange(E)
-    gram, gain = ops.gram(E), 0.0
+    gram = ops.gram(E)
+    gains = []
     for block in p.M.parallel_blocks(E):
         proposal = ops.propose_rows(E, block.start, gram, block.source, block.diagonal, rule)
-        old, change, slope, coupling = block.complete(E, *proposal)
-        step, gram, fall = ops.block_step(gram, old, change, slope, coupling)
-        block.write(E, old + ops.xp.astype(step, E.dtype)[:, None, None] * change)
-        gain = gain + fall
-    return p.M.restore(E), gain
+        proposal = block.complete(E, proposal)
+        step = ops.block_step(gram, proposal)
+        block.move(ops, E, proposal, step.length)
+        gram = step.gram
+        gains.append(step.gain)
+    return p.M.restore(E), gains
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,8 @@ class SBSUM(Solver):
     order: str = "auto"
 
     _name = "sbsum"
-    _factors = ("E",)
+    _state = SingleState
+    _symmetric = True
 
     def __post_init__(self) -> None:
         self._require_choice("order", "auto", "cyclic", "permuted", "colour")
@@ -71,24 +76,27 @@ class SBSUM(Solver):
     def _repeats(self) -> int:
         return 0
 
-    def _start(self, problem: SymmetricProblem, factors: State) -> State:
-        E = factors["E"]
+    def _start(self, problem: SymmetricProblem, factors: Single) -> SingleState:
+        E = factors.E
         objective = problem.objective(E, problem.M.times(E), problem.ops.gram(E))
-        return {"E": E, "objective": problem.read(objective)}
+        return SingleState(factors=factors, objective=objective)
 
-    def _step(self, problem: SymmetricProblem, state: State, iteration: int) -> State:
+    def _step(self, problem: SymmetricProblem, state: SingleState, iteration: int) -> SingleState:
         """Each move's exact effect is known, so the objective needs no further product."""
+        assert state.objective is not None
         rule = RowRule(self._repeats, problem.l1)
         if self.order == "colour" or (self.order == "auto" and not problem.M.prefers_serial):
-            E, gain = _coloured_sweep(problem, state["E"], rule)
+            E, gains = _coloured_sweep(problem, state.factors.E, rule)
         else:
             rng = (
                 np.random.default_rng([problem.seed, iteration])
                 if self.order == "permuted"
                 else None
             )
-            E, gain = _serial_sweep(problem, state["E"], rule, rng)
-        return {"E": E, "objective": state["objective"] + problem.read(gain)}
+            E, gains = _serial_sweep(problem, state.factors.E, rule, rng)
+        return SingleState(
+            factors=Single(E), objective=state.objective + sum(problem.M.X.read_all(*gains))
+        )
 
 
 @dataclass(frozen=True)

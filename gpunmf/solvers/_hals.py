@@ -9,78 +9,95 @@ and Glineur 2012), and goes on from max(0, F + β (F − F_old)) (Ang and Gillis
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.protocol import MAX_SWEEPS, Array, Backend, HostArray, Mask, Sweeps, Swept
-from gpunmf._operands.base import Resident, Scanned
-from gpunmf.solvers._base import Solver, State, each, shifted
+from gpunmf._backends.constants import MAX_SWEEPS
+from gpunmf._backends.protocol import Mask, Sweeps, Swept
+from gpunmf._backends.types import Array, Factor, Gram, HostArray
+from gpunmf._operands.base import ByRow, Resident
+from gpunmf.solvers import _hals_control as control
+from gpunmf.solvers._base import Feature, Solver, per_restart, shifted
+from gpunmf.solvers._hals_control import Momentum
 from gpunmf.solvers._problems import Penalty, Problem
+from gpunmf.solvers._state import OnHost, Pair, PairState
 
-SPARSE_COST = 6
-"""A multiply-add with a stored entry of a sparse matrix, against one with a dense matrix."""
-SWEEP_SHARE = 0.5
-"""The most that one factor's sweeps may cost, against the rest of an iteration."""
-FIRST_BETA, GROWTH, CUT, CREEP = 0.5, 1.05, 1.5, 1.01
-MOST_DRIFT, DRIFT_PERIOD = 4.0, 4
-"""How far a component's scale may move between the factors, and how often that is checked."""
+FIXED_SWEEPS = 8
+"""For each iteration with H fixed."""
 
 
-def _adapt(s: State, objectives: list[float]) -> tuple[list[bool], State]:
-    """Which restarts rose, and the new β. One that fails becomes a ceiling, which creeps to 1.
+class HalfStep(NamedTuple):
+    """One factor's least-squares problem: the other factor, its Gram matrix, and X times it."""
 
-    Here and in `HALS._recount`, plain Python is quicker than NumPy on so few numbers.
-    """
-    rose, beta, ceiling, before = [], s["beta"].tolist(), s["ceiling"].tolist(), s["objective"]
-    for r, objective in enumerate(objectives):
-        rose.append(objective > before.item(r))
-        if rose[r]:
-            beta[r], ceiling[r] = beta[r] / CUT, beta[r]
-        else:
-            beta[r], ceiling[r] = min(ceiling[r], beta[r] * GROWTH), min(1.0, ceiling[r] * CREEP)
-    return rose, {
-        "beta": np.array(beta),
-        "ceiling": np.array(ceiling),
-        "objective": np.array(objectives),
-    }
+    other: Factor
+    gram: Gram
+    cross: Factor
+    mask: Mask | None
+    penalty: Penalty
 
 
-def _balance(ops: Backend, gram_W: Array, gram_H: Array) -> Array:
-    """‖W_j‖² / ‖H_j‖² for each component; 0 for a dead one."""
-    w, h = ops.xp.linalg.diagonal(gram_W), ops.xp.linalg.diagonal(gram_H)
-    return w / ops.xp.where(h > 0, h, ops.xp.inf)
+def descend(p: Problem, F: Factor, half: HalfStep, how: Sweeps) -> Swept:
+    l1, l2 = half.penalty
+    if half.mask is not None:
+        return p.ops.masked_sweep(F, half.other, half.cross, half.mask, l1, l2, how)
+    return p.ops.sweep(F, shifted(p.ops, half.gram, l2), half.cross, l1, how)
 
 
-def _rebalanced(ops: Backend, s: State, drift: list[list[float]]) -> State:
-    """Extrapolation can all but erase a column of W, and H's then grows to match, without bound."""
-    limit = MOST_DRIFT**4
-    far = [[d > limit or 0 < d < 1 / limit for d in row] for row in drift]
-    if not any(map(any, far)):
-        return s
-    by = ops.asarray(2.0 ** np.round(np.log2(np.where(far, drift, 1.0)) / 4))[:, None, :]
-    exact = ops.xp.astype(by, s["W"].dtype)
-    for name in ("W", "W_plain"):  # in place, since this step made all four
-        s[name] /= exact
-    for name in ("H", "H_ahead"):
-        s[name] *= exact
-    return s | {"gram_H": s["gram_H"] * by * by.mT}
-
-
-def descend(
-    ops: Backend,
-    F: Array,
-    other: Array,
-    gram: Array,
-    cross: Array,
-    mask: Mask | None,
-    penalty: Penalty,
-    how: Sweeps,
+def _descend_shuffled(
+    p: Problem, F: Factor, half: HalfStep, how: Sweeps, order: HostArray
 ) -> Swept:
-    """Sweep F against the other factor, its Gram matrix and its product with the data."""
-    if mask is not None:
-        return ops.masked_sweep(F, other, cross, mask, penalty.l1, penalty.l2, how)
-    return ops.sweep(F, shifted(ops, gram, penalty.l2), cross, penalty.l1, how)
+    """With the components in another order, and no momentum."""
+
+    def columns(array: Array, by: HostArray) -> Array:
+        return p.ops.xp.take(array, p.ops.asarray(by), axis=2)
+
+    def square(gram: Gram, by: HostArray) -> Gram:
+        return columns(columns(gram, by).mT, by).mT
+
+    half = half._replace(
+        other=columns(half.other, order),
+        gram=square(half.gram, order),
+        cross=columns(half.cross, order),
+    )
+    swept, back = descend(p, columns(F, order), half, how), np.argsort(order)
+    updated = columns(swept.updated, back)
+    return swept._replace(updated=updated, extrapolated=updated, gram=square(swept.gram, back))
+
+
+def _half_step(
+    p: Problem, F: Factor, half: HalfStep, how: Sweeps, iteration: int, side: int
+) -> Swept:
+    if not p.shuffle:
+        return descend(p, F, half, how)
+    order = np.random.default_rng([p.seed, iteration, side]).permutation(F.shape[2])
+    return _descend_shuffled(p, F, half, how, order)
+
+
+class _Pass(NamedTuple):
+    """W after its sweeps, and what H's need from X."""
+
+    updated: ByRow
+    extrapolated: ByRow
+    gram: Gram
+    changes: Array
+    cross_H: Factor
+
+
+@dataclass(slots=True, kw_only=True)
+class HalsState(PairState):
+    """`factors` are the extrapolated W and the H that was fitted to it."""
+
+    objective: OnHost
+    W_updated: Factor
+    H_extrapolated: Factor
+    gram_H: Gram
+    """Of the extrapolated H."""
+    momentum: Momentum
+    sweeps_W: OnHost
+    sweeps_H: OnHost
+    balance: OnHost
+    """The start's, for each component."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +119,9 @@ class HALS(Solver):
     extrapolate: bool = True
 
     _name = "hals"
-    _supports = frozenset({"mask", "fixed", "stream"})
+    _state: ClassVar[type[PairState]] = HalsState
+    _supports = frozenset({Feature.MASK, Feature.FIXED_H})
+    _measures_exactly = True
 
     def __post_init__(self) -> None:
         self._require_count("max_sweeps", 1, MAX_SWEEPS)
@@ -117,136 +136,151 @@ class HALS(Solver):
     def _reaches_zero(self) -> bool:
         return True
 
-    def _caps(self, p: Problem, k: int) -> tuple[int, int]:
-        """Sweeps over W and H are worth repeating in proportion to a product's cost."""
-        X, depth = p.X, k + 8
-        if not p.update_H:
-            return min(self.max_sweeps, 8), 0
-        n, m = X.shape
-        product = min(n * m, SPARSE_COST * X.summary.nonzeros)
-        if X.mask is not None:
-            product += k * n * depth + k * X.mask.pattern.data.shape[0]
-        budget = SWEEP_SHARE * (2 * product + 4 * (n + m) * depth) / depth
-        return min(self.max_sweeps, 1 + int(budget / n)), min(self.max_sweeps, 1 + int(budget / m))
+    def _method(self, problem: Problem) -> Solver:
+        return (
+            self
+            if problem.update_H
+            else FixedHALS(self.max_sweeps, self.sweep_tol, self.extrapolate)
+        )
 
-    def _recount(self, count: HostArray, rows: list[list[float]], at: int, cap: int) -> HostArray:
-        """The sweeps after which the change was small, or more than before if it never was.
-
-        A restart's changes begin at column `at` of its row.
-        """
-        new = count.tolist()
-        for r, row in enumerate(rows):
-            done, small = new[r], self.sweep_tol**2 * row[at]
-            new[r] += (done + 1) // 2
-            for sweep in range(done):
-                if row[at + sweep] <= small:
-                    new[r] = sweep + 1
-                    break
-            new[r] = min(cap, new[r])
-        return np.array(new)
-
-    def _how(self, s: State, count: HostArray, previous: Array, iteration: int) -> Sweeps:
+    def _how(
+        self, count: HostArray, previous: Factor, momentum: Momentum, iteration: int
+    ) -> Sweeps:
         if not self.extrapolate or iteration == 1:  # a start is no iterate to extrapolate from
             return Sweeps(count)
-        return Sweeps(count, previous, s["beta"])
+        return Sweeps(count, previous, momentum.weight)
 
-    def _descend(self, p: Problem, draw: tuple[int, int], *problem: Array) -> Swept:
-        return descend(p.ops, *problem)
+    def _keeps_balance(self, p: Problem) -> bool:
+        """A penalty sets the scale itself."""
+        return self.extrapolate and not p.penalised
 
-    def _start(self, problem: Problem, factors: State) -> State:
-        W, H = factors["W"], factors["H"]
-        cap_W, cap_H = self._caps(problem, W.shape[2])
-        state = {**factors, "W_plain": W, "gram_H": problem.ops.gram(H)}
-        state |= {
-            "beta": each(W, FIRST_BETA),
-            "ceiling": each(W, 1.0),
-            "objective": each(W, np.inf),
-        }
-        if not problem.update_H:
-            return state | {"sweeps_W": each(W, cap_W), "W_ahead": W, "cross": problem.X.times(H)}
-        if self.extrapolate and not problem.penalised:  # a penalty sets the scale itself
-            balance = _balance(problem.ops, problem.X.reduce(problem.ops.gram(W)), state["gram_H"])
-            state["balance"] = problem.ops.xp.where(balance > 0, balance, 1.0)
-        return state | {
-            "H_ahead": H,
-            "sweeps_W": each(W, min(2, cap_W)),
-            "sweeps_H": each(W, min(2, cap_H)),
-        }
+    def _start(self, problem: Problem, factors: Pair) -> PairState:
+        p, W, H = problem, factors.W, factors.H
+        caps, gram_H = control.sweep_caps(p.X, W.shape[2], self.max_sweeps), p.ops.gram(H)
+        balance = control.balance(*p.X.read_all(p.X.reduce(p.ops.gram(W)), gram_H))
+        return HalsState(
+            factors=factors,
+            objective=per_restart(W, np.inf),
+            W_updated=W,
+            H_extrapolated=H,
+            gram_H=gram_H,
+            momentum=Momentum.first(W),
+            sweeps_W=per_restart(W, min(2, caps.W)),
+            sweeps_H=per_restart(W, min(2, caps.H)),
+            balance=np.where(balance > 0, balance, 1.0),
+        )
 
-    def _step(self, problem: Problem, state: State, iteration: int) -> State:
-        """The iterate is the extrapolated W with the H that was fitted to it."""
-        if not problem.update_H:
-            return self._step_W(problem, state, iteration)
-        p, s, ops, H = problem, state, problem.ops, state["H_ahead"]
+    def _sweep_W(self, p: Problem, s: HalsState, iteration: int) -> _Pass:
+        H, penalty = s.H_extrapolated, p.penalty_W
 
-        def visit(block: Resident, W: Array, previous: Array) -> Scanned:
-            how = self._how(s, s["sweeps_W"], previous, iteration)
-            gram, penalty = s["gram_H"], p.penalty_W
+        def visit(block: Resident, W: Factor, previous: Factor) -> _Pass:
+            how = self._how(s.sweeps_W, previous, s.momentum, iteration)
             if block.mask is None and not p.shuffle:
-                w, back = block.sweep_through(H, W, shifted(ops, gram, penalty.l2), penalty.l1, how)
+                gram = shifted(p.ops, s.gram_H, penalty.l2)
+                w, cross_H = block.sweep_through(H, W, gram, penalty.l1, how)
             else:
-                cross = block.times(H)
-                w = self._descend(p, (iteration, 0), W, H, gram, cross, block.mask, penalty, how)
-                back = block.T.times(w.ahead)
-            return [w.ahead, w.plain], [back, w.gram, w.sums]
+                half = HalfStep(H, s.gram_H, block.times(H), block.mask, penalty)
+                w = _half_step(p, W, half, how, iteration, side=0)
+                cross_H = block.T.times(w.extrapolated)
+            return _Pass(w.updated, w.extrapolated, w.gram, w.changes, cross_H)
 
-        (W, W_plain), (cross, gram_W, sums_W) = p.X.scan(visit, s["W"], s["W_plain"])
-        how = self._how(s, s["sweeps_H"], s["H"], iteration)
-        h = self._descend(p, (iteration, 1), H, W, gram_W, cross, p.X.column_mask, p.penalty_H, how)
-        if p.penalised:
-            h.sums[:, 0] += p.penalty_on_W(W)
-        parts = [h.sums, sums_W]
-        if checks_drift := iteration % DRIFT_PERIOD == 0 and "balance" in s:
-            parts.append(_balance(ops, gram_W, h.gram) / s["balance"])
-        rows, k = p.X.read(ops.xp.concat(parts, axis=1)).tolist(), W.shape[2]
-        rose, new = _adapt(s, [p.baseline + row[0] for row in rows])
-        cap_W, cap_H = self._caps(p, k)
-        new["sweeps_H"] = self._recount(s["sweeps_H"], rows, 1, cap_H)
-        new["sweeps_W"] = self._recount(s["sweeps_W"], rows, 1 + h.sums.shape[1], cap_W)
-        new |= {"W": W, "W_plain": W_plain, "H": h.plain, "H_ahead": h.ahead, "gram_H": h.gram}
-        if how.previous is not None and any(rose):
-            new["H_ahead"] = ops.overwrite(h.ahead, h.plain, np.array(rose))
-            new["gram_H"] = ops.gram(new["H_ahead"])
-        return _rebalanced(ops, s | new, [row[-k:] for row in rows]) if checks_drift else s | new
+        return p.X.scan(visit, s.factors.W, s.W_updated)
 
-    def _step_W(self, p: Problem, s: State, iteration: int) -> State:
-        """With H fixed, X is not needed again."""
-        how, cross = self._how(s, s["sweeps_W"], s["W_plain"], iteration), s["cross"]
-        w = self._descend(
-            p, (iteration, 0), s["W_ahead"], s["H"], s["gram_H"], cross, p.X.mask, p.penalty_W, how
+    def _step(self, problem: Problem, state: HalsState, iteration: int) -> PairState:
+        """Sweep and extrapolate W, then H. If the objective rose, H's momentum is dropped."""
+        p, s = problem, state
+        w = self._sweep_W(p, s, iteration)
+        half = HalfStep(w.extrapolated, w.gram, w.cross_H, p.X.column_mask, p.penalty_H)
+        how = self._how(s.sweeps_H, s.factors.H, s.momentum, iteration)
+        h = _half_step(p, s.H_extrapolated, half, how, iteration, side=1)
+
+        varying = h.objective + p.penalty_on_W(w.extrapolated) if p.penalised else h.objective
+        rebalances = iteration % control.DRIFT_PERIOD == 0 and self._keeps_balance(p)
+        wanted = (varying, w.changes, h.changes, *((w.gram, h.gram) if rebalances else ()))
+        varying, changes_W, changes_H, *grams = p.X.read_all(*wanted)
+        objective = p.baseline + varying
+        rose = objective > s.objective
+
+        caps = control.sweep_caps(p.X, w.gram.shape[2], self.max_sweeps)
+        new = HalsState(
+            factors=Pair(w.extrapolated, h.updated),
+            objective=objective,
+            W_updated=w.updated,
+            H_extrapolated=h.extrapolated,
+            gram_H=h.gram,
+            momentum=s.momentum.adapted(rose),
+            sweeps_W=control.next_sweeps(s.sweeps_W, changes_W, self.sweep_tol, caps.W),
+            sweeps_H=control.next_sweeps(s.sweeps_H, changes_H, self.sweep_tol, caps.H),
+            balance=s.balance,
         )
-        constant = p.penalty_H.of(p.ops, s["H"]) if any(p.penalty_H) else 0.0
-        objective = p.baseline + p.X.read(p.X.reduce(w.sums[:, 0]) + constant)
-        rose, new = _adapt(s, objective.tolist())
-        ahead = (
-            p.ops.overwrite(w.ahead, w.plain, np.array(rose))
-            if how.previous is not None and any(rose)
-            else w.ahead
-        )
-        return s | new | {"W": w.plain, "W_plain": w.plain, "W_ahead": ahead}
+        if how.previous is not None and True in rose.tolist():
+            new.H_extrapolated = p.ops.overwrite(h.extrapolated, h.updated, rose)
+            new.gram_H = p.ops.gram(new.H_extrapolated)
+        if (
+            rebalances
+            and (by := control.rescaling(control.balance(*grams) / s.balance)) is not None
+        ):
+            _move_scale_to_H(p, new, by)
+        return new
+
+
+def _move_scale_to_H(p: Problem, s: HalsState, by: HostArray) -> None:
+    """Powers of 2 are exact."""
+    ops, grown, shrunk = p.ops, by[:, None, :], 1 / by[:, None, :]
+    s.factors = Pair(ops.combine(s.factors.W, shrunk), ops.combine(s.factors.H, grown))
+    s.W_updated = ops.combine(s.W_updated, shrunk)
+    s.H_extrapolated = ops.combine(s.H_extrapolated, grown)
+    s.gram_H = ops.gram(s.H_extrapolated)
+
+
+@dataclass(slots=True, kw_only=True)
+class FixedState(PairState):
+    objective: OnHost
+    W_extrapolated: Factor
+    gram_H: Gram
+    cross: Factor
+    momentum: Momentum
 
 
 @dataclass(frozen=True)
-class _Shuffled(HALS):
-    """Visits the coordinates in a new random order at each half-step."""
+class FixedHALS(HALS):
+    """With H fixed, X is needed only once."""
 
-    def _descend(self, p: Problem, draw: tuple[int, int], *problem: Array) -> Swept:
-        F, other, gram, cross, *rest = problem
-        order = np.random.default_rng([p.seed, *draw]).permutation(F.shape[2])
+    _state = FixedState
 
-        def permuted(array: Array, by: HostArray, square: bool = False) -> Array:
-            array = p.ops.xp.take(array, p.ops.asarray(by), axis=2)
-            return p.ops.xp.take(array, p.ops.asarray(by), axis=1) if square else array
-
-        arrays = (
-            permuted(F, order),
-            permuted(other, order),
-            permuted(gram, order, True),
-            permuted(cross, order),
+    def _start(self, problem: Problem, factors: Pair) -> PairState:
+        return FixedState(
+            factors=factors,
+            objective=per_restart(factors.W, np.inf),
+            W_extrapolated=factors.W,
+            gram_H=problem.ops.gram(factors.H),
+            cross=problem.X.times(factors.H),
+            momentum=Momentum.first(factors.W),
         )
-        out, back = descend(p.ops, *arrays, *rest), np.argsort(order)
-        new = permuted(out.plain, back)
-        return Swept(new, new, permuted(out.gram, back, True), out.sums)
+
+    def _step(self, problem: Problem, state: FixedState, iteration: int) -> PairState:  # type: ignore[override]
+        p, s, H = problem, state, state.factors.H
+        count = per_restart(H, min(self.max_sweeps, FIXED_SWEEPS))
+        how = self._how(count, s.factors.W, s.momentum, iteration)
+        half = HalfStep(H, s.gram_H, s.cross, p.X.mask, p.penalty_W)
+        w = _half_step(p, s.W_extrapolated, half, how, iteration, side=0)
+
+        varying = p.X.reduce(w.objective)
+        objective = p.baseline + p.X.read(
+            varying + p.penalty_H.of(p.ops, H) if any(p.penalty_H) else varying
+        )
+        rose = objective > s.objective
+        ahead = w.extrapolated
+        if how.previous is not None and True in rose.tolist():
+            ahead = p.ops.overwrite(ahead, w.updated, rose)
+        return FixedState(
+            factors=Pair(w.updated, H),
+            objective=objective,
+            W_extrapolated=ahead,
+            gram_H=s.gram_H,
+            cross=s.cross,
+            momentum=s.momentum.adapted(rose),
+        )
 
 
 @dataclass(frozen=True)
@@ -254,17 +288,12 @@ class CD(Solver):
     """Plain coordinate descent: one sweep a half-step. Its iterates are scikit-learn's."""
 
     _name = "cd"
-    _supports: ClassVar[frozenset[str]] = HALS._supports | {"shuffle"}
+    _supports = HALS._supports | {Feature.SHUFFLE}
+    _measures_exactly = True
 
     @property
     def _reaches_zero(self) -> bool:
         return True
 
-    def _plain(self, problem: Problem) -> HALS:
-        return (_Shuffled if problem.shuffle else HALS)(max_sweeps=1, extrapolate=False)
-
-    def _start(self, problem: Problem, factors: State) -> State:
-        return self._plain(problem)._start(problem, factors)
-
-    def _step(self, problem: Problem, state: State, iteration: int) -> State:
-        return self._plain(problem)._step(problem, state, iteration)
+    def _method(self, problem: Problem) -> Solver:
+        return HALS(max_sweeps=1, extrapolate=False)._method(problem)

@@ -10,10 +10,20 @@ are scaled to unit length, with W rescaled so that the product stays the same.
 
 from dataclasses import dataclass
 
-from gpunmf._backends.protocol import Array
-from gpunmf.solvers._alternating import alternate, normalised, with_change_rule
-from gpunmf.solvers._base import Solver, State, each
+from gpunmf._backends.types import (
+    Factor,
+    Gram,
+)
+from gpunmf.solvers._alternating import (
+    AlternatingState,
+    Updated,
+    alternate,
+    normalised,
+    with_change_rule,
+)
+from gpunmf.solvers._base import Feature, Solver, per_restart
 from gpunmf.solvers._problems import Problem
+from gpunmf.solvers._state import Pair, PairState
 
 
 @dataclass(frozen=True)
@@ -30,23 +40,23 @@ class INOM(Solver):
     change_tol: float | None = None
 
     _name = "inom"
-    _supports = frozenset({"fixed", "stream"})
+    _state = AlternatingState
+    _supports = frozenset({Feature.FIXED_H})
 
     def __post_init__(self) -> None:
         self._require_positive("change_tol", optional=True)
 
-    def _start(self, problem: Problem, factors: State) -> State:
-        return normalised(problem, factors["W"], factors["H"], problem.ops.gram(factors["H"]))
+    def _start(self, problem: Problem, factors: Pair) -> PairState:
+        return normalised(problem, factors, problem.ops.gram(factors.H))
 
-    def _step(self, problem: Problem, state: State, iteration: int) -> State:
+    def _step(self, problem: Problem, state: AlternatingState, iteration: int) -> PairState:
         ops, xp = problem.ops, problem.ops.xp
 
-        def update(
-            _: str, F: Array, gram: Array, cross: Array, l1: float
-        ) -> tuple[Array, list[Array]]:
+        def update(F: Factor, gram: Gram, cross: Factor, l1: float) -> Updated:
             bound = xp.max(xp.sum(gram, axis=2), axis=1)
-            return ops.nesterov(F, gram, cross, l1, bound, each(F, 0.0), 1)[0], []
+            return Updated(ops.nesterov(F, gram, cross, l1, bound, per_restart(F, 0.0), 1).factor)
 
-        new, _ = alternate(problem, state, update)
-        new |= normalised(problem, new["W"], new["H"], new["gram_H"])
+        found = alternate(problem, state, update, update)
+        new = normalised(problem, found.factors, found.gram_H)
+        new.objective = found.objective
         return with_change_rule(state, new, self.change_tol)

@@ -1,31 +1,56 @@
 """Online NMF: fit a few rows of W, add them to running sums, and refit H to the sums.
 
-For β = 2 the sums are A = ΣWᵀW and B = ΣXᵀW, and H takes coordinate sweeps on them (Mairal,
-Bach, Ponce and Sapiro 2010). For other β they are the multiplicative update's numerator and
-denominator (Lefèvre, Bach and Févotte 2011). Old sums fade by ρ at each step.
+For least squares the sums are A = ΣWᵀW and B = ΣXᵀW, and H takes coordinate sweeps on them
+(Mairal, Bach, Ponce and Sapiro 2010). For other losses they are the multiplicative update's
+numerator and denominator (Lefèvre, Bach and Févotte 2011). Old sums fade by ρ at each step.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from gpunmf._backends.protocol import MAX_SWEEPS, Array, HostArray, Sweeps
+from gpunmf._backends.constants import MAX_SWEEPS
+from gpunmf._backends.protocol import StepRule, Sweeps
+from gpunmf._backends.types import Array, Factor, HostArray, Sums
 from gpunmf._operands.base import Resident
-from gpunmf._operands.losses import constant_term
-from gpunmf.solvers._base import Solver, State, each, shifted
-from gpunmf.solvers._hals import descend
-from gpunmf.solvers._mu import exponent, gradient_parts, negligible
-from gpunmf.solvers._problems import Problem
+from gpunmf.solvers._base import Feature, Solver, per_restart, shifted
+from gpunmf.solvers._hals import HalfStep, descend
+from gpunmf.solvers._problems import Penalty, Problem
+from gpunmf.solvers._state import OnHost, Pair, PairState, Record
 
 WARM_SWEEPS, H_SWEEPS = 4, 2
 
 
-def flat_start(p: Problem, rows: int, H: Array) -> Array:
-    """A constant W for which W Hᵀ has the data's mean."""
-    xp = p.ops.xp
-    mass = xp.sum(H, axis=(1, 2), keepdims=True, dtype=xp.float64) / H.shape[1]
-    level = xp.astype(p.X.mean / xp.where(mass > 0, mass, xp.inf), H.dtype)
-    return level * xp.ones((H.shape[0], rows, H.shape[2]), dtype=H.dtype)
+@dataclass(slots=True)
+class RunningSums(Record):
+    """`weight` is the sum of the L1 penalty's shares, where B does not hold it."""
+
+    A: Array
+    B: Factor
+    weight: OnHost
+
+
+@dataclass(slots=True)
+class Summed(Pair):
+    sums: RunningSums
+
+
+@dataclass(slots=True)
+class Patience(Record):
+    """The smoothed cost of a row, its lowest so far, and the steps since then."""
+
+    smooth: OnHost
+    lowest: OnHost
+    stalled: OnHost
+
+
+@dataclass(slots=True, kw_only=True)
+class MiniBatchState(PairState):
+    factors: Summed
+    patience: Patience
+    constants: OnHost | None = None
+    """Each batch's constant term of the loss, which the first pass finds."""
 
 
 @dataclass(frozen=True)
@@ -39,80 +64,125 @@ class MiniBatch(Solver):
     patience: int | None
 
     _name = "minibatch"
-    _factors = ("W", "H", "A", "B", "weight")
+    _state = MiniBatchState
 
-    def _start(self, problem: Problem, factors: State) -> State:
-        xp, H = problem.ops.xp, factors["H"]
-        A = xp.zeros_like(problem.ops.gram(H) if problem.beta == 2 else H)
-        watch = {"smooth": each(H, np.nan), "lowest": each(H, np.inf), "stalled": each(H, 0)}
-        return {"A": A, "B": xp.zeros_like(H), "weight": each(H, 0.0), **watch, **factors}
+    def _empty_sums(self, p: Problem, H: Factor) -> RunningSums:
+        raise NotImplementedError
 
-    def _fit_rows(self, p: Problem, block: Resident, W: Array, H: Array) -> tuple[Array, Array]:
-        """The block's rows of W, and their loss less its constant."""
-        ops, steps = p.ops, self.fresh_steps
-        W = W if steps is None else flat_start(p, block.shape[0], H)
-        if p.beta == 2:
-            gram, cross, steps = ops.gram(H), block.times(H), steps or WARM_SWEEPS
-            for done in range(0, steps, MAX_SWEEPS):
-                how = Sweeps(each(W, min(MAX_SWEEPS, steps - done)))
-                W, _, _, sums = descend(ops, W, H, gram, cross, None, p.penalty_W, how)
-            return W, sums[:, 0]
-        for _ in range(steps or 1):
-            up, down, loss = gradient_parts(p, block, W, H)
-            W = ops.multiplicative(W, up, down, *p.penalty_W, exponent(p.beta), negligible(p))
-        return W, loss + p.penalty_W.of(ops, W)
-
-    def _refit(self, p: Problem, s: State, block: Resident, W: Array) -> State:
-        ops, H, share = p.ops, s["H"], block.shape[0] / p.X.shape[0]
-        rho, l1, l2 = self.rho, p.penalty_H.l1 * share, p.penalty_H.l2 * share
-        if p.beta == 2:
-            A, B = rho * s["A"] + shifted(ops, ops.gram(W), l2), rho * s["B"] + block.T.times(W)
-            weight = rho * s["weight"] + l1
-            H = ops.sweep(H, A, B, float(weight[0]), Sweeps(each(H, H_SWEEPS))).plain
-            return {"H": H, "A": A, "B": B, "weight": weight}
-        up, down, _ = gradient_parts(p, block.T, H, W)
-        gamma = exponent(p.beta)
-        A, B = rho * s["A"] + H ** (1 / gamma) * up, rho * s["B"] + down + l1 + l2 * H
-        # The floor lets a column that the first batches lack come in later.
-        floor = float(np.finfo(p.X.dtype).eps) * p.X.mean**0.5
-        H = ops.xp.maximum(
-            ops.multiplicative(ops.xp.ones_like(H), A, B, 0.0, 0.0, gamma, 0.0), floor
+    def _placed(self, p: Problem, sums: RunningSums) -> RunningSums:
+        """Sums from the host, in this problem's type."""
+        return RunningSums(
+            p.ops.asarray(sums.A, p.X.dtype), p.ops.asarray(sums.B, p.X.dtype), sums.weight
         )
-        return {"H": H, "A": A, "B": B}
 
-    def _step(self, problem: Problem, state: State, iteration: int) -> State:
-        p, s, ops, n = problem, dict(state), problem.ops, problem.X.shape[0]
-        W, records, sizes, constants = ops.xp.empty_like(s["W"]), [], [], []
+    def _fit_rows(self, p: Problem, block: Resident, W: Factor, H: Factor) -> tuple[Factor, Sums]:
+        """The block's rows of W, and their loss less its constant."""
+        raise NotImplementedError
+
+    def _refit(self, p: Problem, block: Resident, old: Summed, penalty: Penalty) -> Summed:
+        """`old` has the block's new rows of W, and `penalty` is their share of H's."""
+        raise NotImplementedError
+
+    def _start(self, problem: Problem, factors: Pair) -> PairState:
+        if not isinstance(factors, Summed):
+            factors = Summed(factors.W, factors.H, self._empty_sums(problem, factors.H))
+        H = factors.H
+        patience = Patience(per_restart(H, np.nan), per_restart(H, np.inf), per_restart(H, 0))
+        return MiniBatchState(factors=factors, patience=patience)
+
+    def _step(self, problem: Problem, state: MiniBatchState, iteration: int) -> PairState:
+        p, ops, n = problem, problem.ops, problem.X.shape[0]
+        W, latest = ops.xp.empty_like(state.factors.W), state.factors
+        sizes, losses, moves, norms, constants = [], [], [], [], []
         for low in range(0, n, self.batch_size):
-            high, before = min(n, low + self.batch_size), s["H"]
-            block = p.X.row_block(low, high)
-            rows, loss = self._fit_rows(p, block, s["W"][:, low:high, :], before)
+            high, H = min(n, low + self.batch_size), latest.H
+            block, share = p.X.row_block(low, high), (high - low) / n
+            warm = self.fresh_steps is None
+            start = state.factors.W[:, low:high, :] if warm else p.flat_start(high - low, H)
+            rows, loss = self._fit_rows(p, block, start, H)
             W[:, low:high, :] = rows
-            s |= self._refit(p, s, block, rows)
-            moved = s["H"] - before
-            records.append(ops.xp.concat([loss, ops.dot(moved, moved), ops.dot(s["H"], s["H"])]))
+            penalty = Penalty(p.penalty_H.l1 * share, p.penalty_H.l2 * share)
+            latest = self._refit(p, block, Summed(rows, H, latest.sums), penalty)
+            moved = latest.H - H
             sizes.append(high - low)
-            if iteration == 1:
-                constants.append([constant_term(block, p.beta), 0.0, 0.0])
-        if iteration == 1:
-            s["constants"] = ops.asarray([constants])
-        table = p.X.read(ops.xp.stack(records) + s["constants"][0, ...])
-        objective = table[:, 0].sum() + p.X.read(p.penalty_H.of(ops, s["H"]))
-        watch = self._watch(p, s, table, np.array(sizes), iteration)
-        return s | watch | {"W": W, "objective": objective}
+            losses.append(loss)
+            moves.append(ops.dot(moved, moved))
+            norms.append(ops.dot(latest.H, latest.H))
+            if state.constants is None:
+                constants.append(p.loss.constant(block.summary))
+        known = np.array([constants]) if state.constants is None else state.constants
+        found, moved, norm = p.X.read_all(*map(ops.xp.concat, (losses, moves, norms)))
+        costs = found + known[0]
+        first = int(iteration == 1)  # the very first step starts from nothing
+        patience, tired = self._wait(state.patience, costs[first:], sizes[first:], n)
+        settled = self.tol > 0 and bool((moved <= self.tol**2 * norm)[first:].any())
+        return MiniBatchState(
+            factors=Summed(W, latest.H, latest.sums),
+            objective=costs.sum() + p.X.read(p.penalty_H.of(ops, latest.H)),
+            done=np.array([tired or settled]),
+            patience=patience,
+            constants=known,
+        )
 
-    def _watch(
-        self, p: Problem, s: State, table: HostArray, sizes: HostArray, iteration: int
-    ) -> State:
-        """scikit-learn's two stopping rules, applied to the pass's steps once it has ended."""
-        smooth, lowest, stalled, done = s["smooth"][0], s["lowest"][0], s["stalled"][0], False
-        for step, ((loss, moved, norm), size) in enumerate(zip(table, sizes, strict=True)):
-            if iteration == 1 and step == 0:
-                continue
-            cost, weight = loss / size, min(1.0, size / (p.X.shape[0] + 1))
-            smooth = cost if np.isnan(smooth) else smooth + weight * (cost - smooth)
+    def _wait(
+        self, before: Patience, costs: HostArray, sizes: list[int], n: int
+    ) -> tuple[Patience, bool]:
+        """scikit-learn's rule of steps without improvement, applied once the pass has ended."""
+        smooth, lowest, stalled = before.smooth.item(), before.lowest.item(), before.stalled.item()
+        tired = False
+        for cost, size in zip((costs / sizes).tolist(), sizes, strict=True):
+            smooth = cost if math.isnan(smooth) else smooth + size / (n + 1) * (cost - smooth)
             lowest, stalled = (smooth, 0) if smooth < lowest else (lowest, stalled + 1)
-            done |= self.tol > 0 and moved <= self.tol**2 * norm
-            done |= self.patience is not None and stalled >= self.patience
-        found = {"smooth": smooth, "lowest": lowest, "stalled": stalled, "done": done}
-        return {name: np.array([value]) for name, value in found.items()}
+            tired |= self.patience is not None and stalled >= self.patience
+        return Patience(np.array([smooth]), np.array([lowest]), np.array([stalled])), tired
+
+
+@dataclass(frozen=True)
+class MiniBatchCD(MiniBatch):
+    def _empty_sums(self, p: Problem, H: Factor) -> RunningSums:
+        xp = p.ops.xp
+        return RunningSums(xp.zeros_like(p.ops.gram(H)), xp.zeros_like(H), per_restart(H, 0.0))
+
+    def _placed(self, p: Problem, sums: RunningSums) -> RunningSums:
+        return RunningSums(p.ops.asarray(sums.A), p.ops.asarray(sums.B, p.X.dtype), sums.weight)
+
+    def _fit_rows(self, p: Problem, block: Resident, W: Factor, H: Factor) -> tuple[Factor, Sums]:
+        half = HalfStep(H, p.ops.gram(H), block.times(H), None, p.penalty_W)
+        sweeps = self.fresh_steps or WARM_SWEEPS
+        for done in range(0, sweeps, MAX_SWEEPS):
+            swept = descend(p, W, half, Sweeps(per_restart(W, min(MAX_SWEEPS, sweeps - done))))
+            W = swept.updated
+        return W, swept.objective
+
+    def _refit(self, p: Problem, block: Resident, old: Summed, penalty: Penalty) -> Summed:
+        ops = p.ops
+        A = self.rho * old.sums.A + shifted(ops, ops.gram(old.W), penalty.l2)
+        B = self.rho * old.sums.B + block.T.times(old.W)
+        weight = self.rho * old.sums.weight + penalty.l1
+        H = ops.sweep(old.H, A, B, weight.item(), Sweeps(per_restart(B, H_SWEEPS))).updated
+        return Summed(old.W, H, RunningSums(A, B, weight))
+
+
+@dataclass(frozen=True)
+class MiniBatchMU(MiniBatch):
+    _supports = frozenset({Feature.DIVERGENCE})
+
+    def _empty_sums(self, p: Problem, H: Factor) -> RunningSums:
+        return RunningSums(p.ops.xp.zeros_like(H), p.ops.xp.zeros_like(H), per_restart(H, 0.0))
+
+    def _fit_rows(self, p: Problem, block: Resident, W: Factor, H: Factor) -> tuple[Factor, Sums]:
+        for left in reversed(range(self.fresh_steps or 1)):
+            parts = p.loss.gradient(block, W, H, p.guard, measure=left == 0)
+            W = p.ops.multiplicative(
+                W, parts.numerator, parts.denominator, p.step_rule(p.penalty_W)
+            )
+        return W, parts.loss + p.penalty_W.of(p.ops, W)
+
+    def _refit(self, p: Problem, block: Resident, old: Summed, penalty: Penalty) -> Summed:
+        xp, exponent = p.ops.xp, p.loss.exponent
+        parts = p.loss.gradient(block.T, old.H, old.W, p.guard, measure=False)
+        A = self.rho * old.sums.A + old.H ** (1 / exponent) * parts.numerator
+        B = self.rho * old.sums.B + parts.denominator + penalty.l1 + penalty.l2 * old.H
+        H = p.ops.multiplicative(xp.ones_like(A), A, B, StepRule(0.0, 0.0, exponent, 0.0))
+        # The floor lets a column that the first batches lack come in later.
+        return Summed(old.W, xp.maximum(H, p.floors.momentum), RunningSums(A, B, old.sums.weight))

@@ -1,52 +1,72 @@
-"""Multiplicative updates for the β-divergence (Lee and Seung 2001; Févotte and Idier 2011).
+"""Multiplicative updates (Lee and Seung 2001; Févotte and Idier 2011).
 
-With P = W Hᵀ,
+With the loss's gradient in W split into nonnegative parts, D − N,
 
-    W ← W ∘ ((X ∘ P^(β−2)) H ⊘ (P^(β−1) H + l1 + l2 W))^γ,
+    W ← W ∘ (N ⊘ (D + l1 + l2 W))^γ,
 
-and then likewise H. The exponent γ is what makes each step a descent. Extrapolation adds
+and then likewise H. The loss's exponent γ is what makes each step a descent. Extrapolation adds
 momentum to the logarithms of both factors, after both have moved; doing it between the two
 updates turns unstable at a much lower momentum.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.protocol import Array, HostArray
-from gpunmf._operands.base import Resident, Scanned
-from gpunmf._operands.losses import constant_term, product_floor
-from gpunmf.solvers._alternating import alternate
-from gpunmf.solvers._base import Solver, State, column, each
+from gpunmf._backends.protocol import StepRule
+from gpunmf._backends.types import Factor, Gram, HostArray, Sums
+from gpunmf._operands.base import ByRow, Resident
+from gpunmf.solvers._alternating import AlternatingState, Updated, alternate
+from gpunmf.solvers._base import Feature, Solver, per_restart
 from gpunmf.solvers._problems import Problem
+from gpunmf.solvers._state import OnHost, Pair, PairState
 
 
-def exponent(beta: float) -> float:
-    return 1 / (2 - beta) if beta < 1 else 1 / (beta - 1) if beta > 2 else 1.0
+@dataclass(slots=True, kw_only=True)
+class MuState(PairState):
+    """The pass that measures an iterate's objective also yields the next iterate."""
+
+    objective: OnHost
+    updated: Pair
+    """The plain step from `factors`."""
+    following: Pair
+    """That step with its momentum."""
+    streak: OnHost
+    """Iterations over which the objective has fallen, halved at each rise."""
 
 
-def negligible(p: Problem) -> float:
-    """Positive entries stop here. Products of smaller ones turn subnormal, and 0 is for ever."""
-    return float(np.finfo(p.X.dtype).smallest_normal) ** (1 / 3) * min(1.0, p.X.mean) ** 0.5
+class _Pass(NamedTuple):
+    """The new W, the loss before it, and the parts of H's gradient after it."""
+
+    W: ByRow
+    loss: Sums
+    numerator: Factor | None = None
+    denominator: Factor | None = None
 
 
-def gradient_parts(
-    p: Problem, block: Resident, F: Array, other: Array
-) -> tuple[Array, Array, Array]:
-    """`Resident.beta_terms`, by way of the Gram matrix when β is 2."""
-    ops = p.ops
-    if p.beta != 2:
-        return block.beta_terms(F, other, p.beta, product_floor(p.X))
-    up, down = block.times(other), F @ ops.xp.astype(ops.gram(other), F.dtype)
-    return up, down, ops.dot(down, F) / 2 - ops.dot(up, F)
+def _advance(p: Problem, factors: Pair) -> tuple[HostArray, Pair]:
+    """The objective of these factors, and one step from them."""
+    ops, H = p.ops, factors.H
+
+    def visit(block: Resident, W: Factor) -> _Pass:
+        in_W = p.loss.gradient(block, W, H, p.guard, measure=True)
+        W = ops.multiplicative(W, in_W.numerator, in_W.denominator, p.step_rule(p.penalty_W))
+        if not p.update_H:
+            return _Pass(W, in_W.loss)
+        in_H = p.loss.gradient(block.T, H, W, p.guard, measure=False)
+        return _Pass(W, in_W.loss, in_H.numerator, in_H.denominator)
+
+    found = p.X.scan(visit, factors.W)
+    if found.numerator is not None and found.denominator is not None:
+        H = ops.multiplicative(H, found.numerator, found.denominator, p.step_rule(p.penalty_H))
+    return p.objective(factors, found.loss), Pair(found.W, H)
 
 
-def _extrapolated(p: Problem, F: Array, old: Array, streak: HostArray) -> Array:
-    """About F ∘ (F ⊘ old)^θ, with Nesterov's θ, and at most a factor of 4 from F."""
-    xp, floor = p.ops.xp, float(np.finfo(p.X.dtype).eps) * (p.X.mean or 1.0) ** 0.5
-    r = column(p.ops, streak / (streak + 3), F) * (F - old) / (F + old + floor)
-    r = xp.minimum(xp.maximum(r, -0.6), 0.6)
-    return xp.maximum(F * (1 + r) / (1 - r), floor)
+def _without_zero_rows(p: Problem, F: Factor) -> Factor:
+    """No step can move a row of zeros, where the loss may be infinite."""
+    xp = p.ops.xp
+    return xp.where(xp.any(F, axis=2, keepdims=True), F, p.floors.negligible)
 
 
 @dataclass(frozen=True)
@@ -63,7 +83,9 @@ class MU(Solver):
     extrapolate: bool = False
 
     _name = "mu"
-    _supports = frozenset({"beta", "kl mask", "fixed", "stream", "multiplicative"})
+    _state = MuState
+    _supports = frozenset({Feature.DIVERGENCE, Feature.DIVERGENCE_MASK, Feature.FIXED_H})
+    _multiplicative = True
     _copies = 10
 
     def __post_init__(self) -> None:
@@ -77,53 +99,69 @@ class MU(Solver):
     def _reaches_zero(self) -> bool:
         return not self.extrapolate
 
-    def _start(self, problem: Problem, factors: State) -> State:
-        if problem.beta == 2 and not self.extrapolate:
-            return dict(factors)
-        W, H = factors["W"], factors["H"]
-        state = {"W_next": W, "H_next": H, "streak": each(W, 0), "objective": each(W, np.inf)}
-        return self._look_ahead(problem, state)
+    def _for_least_squares(self) -> Solver:
+        return self if self.extrapolate else GramMU()
 
-    def _step(self, problem: Problem, state: State, iteration: int) -> State:
-        if "W_next" in state:
-            return self._look_ahead(problem, state)
-        ops, tiny = problem.ops, negligible(problem)
-
-        def update(
-            _: str, F: Array, gram: Array, cross: Array, l1: float
-        ) -> tuple[Array, list[Array]]:
-            return ops.multiplicative(
-                F, cross, F @ ops.xp.astype(gram, F.dtype), l1, 0.0, 1.0, tiny
-            ), []
-
-        return alternate(problem, state, update)[0]
-
-    def _look_ahead(self, p: Problem, s: State) -> State:
-        """The pass that measures an iterate's objective also yields the next iterate."""
-        ops, W, H = p.ops, s["W_next"], s["H_next"]
-        power, tiny = exponent(p.beta), negligible(p)
-
-        def visit(block: Resident, w: Array) -> Scanned:
-            up, down, loss = gradient_parts(p, block, w, H)
-            w = ops.multiplicative(w, up, down, *p.penalty_W, power, tiny)
-            return [w], [loss, *(gradient_parts(p, block.T, H, w)[:2] if p.update_H else [])]
-
-        (W_next,), (loss, *terms) = p.X.scan(visit, W)
-        objective = p.X.read(loss + p.penalties(W, H)) + constant_term(p.X, p.beta)
-        streak = np.where(objective > s["objective"], s["streak"] // 2, s["streak"] + 1)
-        new = {
-            "W": W,
-            "H": H,
-            "W_next": W_next,
-            "H_next": H,
-            "objective": objective,
-            "streak": streak,
-        }
-        if terms:
-            new["H_next"] = ops.multiplicative(H, terms[0], terms[1], *p.penalty_H, power, tiny)
+    def _with_momentum(self, p: Problem, new: Pair, old: Pair, streak: HostArray) -> Pair:
+        """Nesterov's weights, restarted in part when the objective rises."""
         if not self.extrapolate:
             return new
-        for side in "WH" if terms else "W":
-            plain = new[f"{side}_plain"] = new[f"{side}_next"]
-            new[f"{side}_next"] = _extrapolated(p, plain, s.get(f"{side}_plain", plain), streak)
-        return new
+        weight, floor = streak / (streak + 3), p.floors.momentum
+        W = p.ops.extrapolate_geometrically(new.W, old.W, weight, floor)
+        H = p.ops.extrapolate_geometrically(new.H, old.H, weight, floor) if p.update_H else new.H
+        return Pair(W, H)
+
+    def _start(self, problem: Problem, factors: Pair) -> PairState:
+        p = problem
+        if p.loss.infinite_at_zero:
+            H = _without_zero_rows(p, factors.H) if p.update_H else factors.H
+            factors = Pair(_without_zero_rows(p, factors.W), H)
+        objective, updated = _advance(p, factors)
+        streak = per_restart(factors.W, 1)
+        following = self._with_momentum(p, updated, updated, streak)
+        return MuState(
+            factors=factors,
+            objective=objective,
+            updated=updated,
+            following=following,
+            streak=streak,
+        )
+
+    def _step(self, problem: Problem, state: MuState, iteration: int) -> PairState:
+        s = state
+        objective, updated = _advance(problem, s.following)
+        streak = np.where(objective > s.objective, s.streak // 2, s.streak + 1)
+        following = self._with_momentum(problem, updated, s.updated, streak)
+        return MuState(
+            factors=s.following,
+            objective=objective,
+            updated=updated,
+            following=following,
+            streak=streak,
+        )
+
+
+@dataclass(frozen=True)
+class GramMU(Solver):
+    """The plain step for least squares, where N = X H and D = W HᵀH need no look ahead."""
+
+    _name = "mu"
+    _state = AlternatingState
+    _multiplicative = True
+
+    @property
+    def _reaches_zero(self) -> bool:
+        return True
+
+    def _start(self, problem: Problem, factors: Pair) -> PairState:
+        return AlternatingState(factors=factors, gram_H=problem.ops.gram(factors.H))
+
+    def _step(self, problem: Problem, state: AlternatingState, iteration: int) -> PairState:
+        ops = problem.ops
+
+        def update(F: Factor, gram: Gram, cross: Factor, l1: float) -> Updated:
+            rule = StepRule(l1, 0.0, 1.0, problem.floors.negligible)
+            return Updated(ops.multiplicative(F, cross, F @ ops.xp.astype(gram, F.dtype), rule))
+
+        new = alternate(problem, state, update, update)
+        return AlternatingState(factors=new.factors, objective=new.objective, gram_H=new.gram_H)

@@ -9,21 +9,29 @@ cut tenfold whenever ten steps meet it. The graph penalty adds its Laplacian tim
 gradient, and its norm to L.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from gpunmf._backends.protocol import Array, HostArray
-from gpunmf.solvers._alternating import alternate
-from gpunmf.solvers._base import Solver, State, shifted
+from gpunmf._backends.types import (
+    Array,
+    Factor,
+    Gram,
+    HostArray,
+    Sums,
+)
+from gpunmf.solvers._alternating import AlternatingState, Update, Updated, alternate
+from gpunmf.solvers._base import Feature, Solver, shifted
 from gpunmf.solvers._problems import Problem
+from gpunmf.solvers._state import OnHost, Pair, PairState
 
 
-def projected_gradient_norm(p: Problem, W: Array, H: Array) -> HostArray:
+def projected_gradient_norm(p: Problem, W: Factor, H: Factor) -> HostArray:
     ops, xp = p.ops, p.ops.xp
 
-    def square(F: Array, gram: Array, cross: Array, l1: float, l2: float) -> Array:
+    def square(F: Factor, gram: Gram, cross: Factor, l1: float, l2: float) -> Array:
         gradient = F @ xp.astype(shifted(ops, gram, l2), F.dtype) - cross + l1
         gradient = xp.astype(xp.where(F > 0, gradient, xp.minimum(gradient, 0.0)), xp.float64)
         return xp.sum(gradient * gradient, axis=(1, 2))
@@ -35,6 +43,17 @@ def projected_gradient_norm(p: Problem, W: Array, H: Array) -> HostArray:
     if p.update_H:
         total = total + square(H, p.X.reduce(ops.gram(W)), p.X.transposed_times(W), *p.penalty_H)
     return np.sqrt(p.X.read(total))
+
+
+@dataclass(slots=True, kw_only=True)
+class NenmfState(AlternatingState):
+    first_gradient: OnHost
+    tol_W: OnHost
+    tol_H: OnHost
+
+
+def _tightened(p: Problem, tol: HostArray, slow_rows: Sums | None) -> HostArray:
+    return tol if slow_rows is None else np.where(p.X.read(slow_rows) == 0, 0.1, 1.0) * tol
 
 
 @dataclass(frozen=True)
@@ -57,19 +76,26 @@ class NeNMF(Solver):
     gradient_tol: float | None = None
 
     _name = "nenmf"
-    _supports = frozenset({"graph", "fixed", "stream"})
+    _state = NenmfState
+    _supports = frozenset({Feature.GRAPH, Feature.FIXED_H})
 
     def __post_init__(self) -> None:
         self._require_count("max_steps")
         self._require_count("graph_steps")
         self._require_positive("gradient_tol", optional=True)
 
-    def _start(self, problem: Problem, factors: State) -> State:
-        first = projected_gradient_norm(problem, factors["W"], factors["H"])
+    def _start(self, problem: Problem, factors: Pair) -> PairState:
+        first = projected_gradient_norm(problem, factors.W, factors.H)
         tolerance = max(1e-3, self.gradient_tol or 0.0) * first
-        return {**factors, "first": first, "tol_W": tolerance, "tol_H": tolerance}
+        return NenmfState(
+            factors=factors,
+            gram_H=problem.ops.gram(factors.H),
+            first_gradient=first,
+            tol_W=tolerance,
+            tol_H=tolerance,
+        )
 
-    def _with_graph(self, p: Problem, W: Array, gram: Array, cross: Array, l1: float) -> Array:
+    def _with_graph(self, p: Problem, W: Factor, gram: Gram, cross: Factor, l1: float) -> Updated:
         assert p.laplacian is not None
         ops, xp = p.ops, p.ops.xp
         bound = ops.lipschitz(gram) + p.laplacian.bound
@@ -80,26 +106,32 @@ class NeNMF(Solver):
             W, before = xp.maximum(Y - rate * gradient, 0.0), W
             alpha, last = (1 + math.sqrt(4 * alpha**2 + 1)) / 2, alpha
             Y = W + (last - 1) / alpha * (W - before)
-        return W
+        return Updated(W)
 
-    def _step(self, problem: Problem, state: State, iteration: int) -> State:
-        p, ops, rows = problem, problem.ops, dict(zip("WH", problem.X.shape, strict=True))
-
-        def update(
-            side: str, F: Array, gram: Array, cross: Array, l1: float
-        ) -> tuple[Array, list[Array]]:
-            if side == "W" and p.laplacian is not None:
-                return self._with_graph(p, F, gram, cross, l1), [ops.xp.ones_like(gram[:, 0, 0])]
-            tolerance = state[f"tol_{side}"] / math.sqrt(rows[side])
-            F, slow = ops.nesterov(
-                F, gram, cross, l1, ops.lipschitz(gram), tolerance, self.max_steps
+    def _by_rows(self, p: Problem, tol: HostArray) -> Update:
+        def update(F: Factor, gram: Gram, cross: Factor, l1: float) -> Updated:
+            return Updated(
+                *p.ops.nesterov(F, gram, cross, l1, p.ops.lipschitz(gram), tol, self.max_steps)
             )
-            return F, [slow]
 
-        new, slow_rows = alternate(p, state, update)
-        for side, slow in zip("WH", p.X.read(ops.xp.stack(slow_rows)), strict=False):
-            new[f"tol_{side}"] = np.where(slow == 0, 0.1, 1.0) * state[f"tol_{side}"]
+        return update
+
+    def _step(self, problem: Problem, state: NenmfState, iteration: int) -> PairState:
+        p, s = problem, state
+        n, m = p.X.shape
+        update_W = self._by_rows(p, s.tol_W / math.sqrt(n))
+        if p.laplacian is not None:
+            update_W = functools.partial(self._with_graph, p)
+        found = alternate(p, s, update_W, self._by_rows(p, s.tol_H / math.sqrt(m)))
+        new = NenmfState(
+            factors=found.factors,
+            objective=found.objective,
+            gram_H=found.gram_H,
+            first_gradient=s.first_gradient,
+            tol_W=_tightened(p, s.tol_W, found.count_W),
+            tol_H=_tightened(p, s.tol_H, found.count_H),
+        )
         if self.gradient_tol is not None:
-            norm = projected_gradient_norm(p, new["W"], new["H"])
-            new["done"] = norm <= self.gradient_tol * state["first"]
-        return state | new
+            norm = projected_gradient_norm(p, new.factors.W, new.factors.H)
+            new.done = norm <= self.gradient_tol * s.first_gradient
+        return new

@@ -9,40 +9,89 @@ such steps, with differences r and v, and tries F − 2αr + α²v at α = −�
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.protocol import Array, HostArray
-from gpunmf._operands.base import Resident, Scanned
-from gpunmf.solvers._alternating import normalised, with_change_rule
-from gpunmf.solvers._base import Solver, State, column, each
-from gpunmf.solvers._mu import negligible
-from gpunmf.solvers._problems import Problem
+from gpunmf._backends.protocol import StepRule
+from gpunmf._backends.types import (
+    Factor,
+    Gram,
+    HostArray,
+)
+from gpunmf._operands.base import ByRow
+from gpunmf.solvers._alternating import AlternatingState, normalised, with_change_rule
+from gpunmf.solvers._base import Solver, column, per_restart
+from gpunmf.solvers._problems import Penalty, Problem
+from gpunmf.solvers._state import OnHost, Pair, PairState
 
 FLOOR = 1e-6
 """Of a factor's root mean square. A zero could never move again, so SQUAREM stops short of it."""
 
 
-def _evaluate(p: Problem, W: Array, H: Array) -> State:
+@dataclass(slots=True, kw_only=True)
+class ParinomState(AlternatingState):
     """A normalised pair with its products and objective."""
-    ops, s = p.ops, normalised(p, W, H, p.ops.gram(H))
 
-    def visit(block: Resident, w: Array) -> Scanned:
-        return [block.times(s["H"])], [block.T.times(w), ops.gram(w)]
-
-    (s["cross_W"],), (s["cross_H"], s["gram_W"]) = p.X.scan(visit, s["W"])
-    match = ops.dot(s["cross_H"], s["H"])
-    return s | {"objective": p.least_squares(s["W"], s["H"], match, s["gram_W"], s["gram_H"])}
+    objective: OnHost
+    gram_W: Gram
+    cross_W: Factor
+    cross_H: Factor
 
 
-def _advance(p: Problem, s: State) -> list[Array]:
-    new = []
-    for side, other, penalty in (("W", "H", p.penalty_W), ("H", "W", p.penalty_H)):
-        down = s[side] @ p.ops.xp.astype(s[f"gram_{other}"], s[side].dtype)
-        new.append(
-            p.ops.multiplicative(s[side], s[f"cross_{side}"], down, *penalty, 0.25, negligible(p))
+class _Pass(NamedTuple):
+    cross_W: ByRow
+    cross_H: Factor
+    gram_W: Gram
+
+
+def _evaluate(p: Problem, factors: Pair) -> ParinomState:
+    ops, unit = p.ops, normalised(p, factors, p.ops.gram(factors.H))
+    W, H = unit.factors.W, unit.factors.H
+    found = p.X.scan(lambda block, w: _Pass(block.times(H), block.T.times(w), ops.gram(w)), W)
+    objective = p.least_squares(W, H, ops.dot(found.cross_H, H), found.gram_W, unit.gram_H)
+    return ParinomState(
+        factors=unit.factors, objective=objective, gram_H=unit.gram_H, **found._asdict()
+    )
+
+
+def _advance(p: Problem, s: ParinomState) -> Pair:
+    def step(F: Factor, gram: Gram, cross: Factor, penalty: Penalty) -> Factor:
+        rule = StepRule(penalty.l1, penalty.l2, 0.25, p.floors.negligible)
+        return p.ops.multiplicative(F, cross, F @ p.ops.xp.astype(gram, F.dtype), rule)
+
+    return Pair(
+        step(s.factors.W, s.gram_H, s.cross_W, p.penalty_W),
+        step(s.factors.H, s.gram_W, s.cross_H, p.penalty_H),
+    )
+
+
+class _Squarem:
+    """One factor's extrapolation from three iterates. MPI ranks share its rows if `by_row`."""
+
+    def __init__(
+        self, p: Problem, start: Factor, once: Factor, twice: Factor, by_row: bool
+    ) -> None:
+        self.ops = ops = p.ops
+        self.start = start
+        self.twice = twice
+        self.r = once - start
+        self.v = twice - once - self.r
+        squares = ops.xp.stack([ops.dot(F, F) for F in (self.r, self.v, start)])
+        first, second, size = p.X.read(p.X.reduce(squares) if by_row else squares)
+        self.alpha = -np.sqrt(np.divide(first, second, out=np.ones_like(first), where=second > 0))
+        entries = p.X.shape[0 if by_row else 1] * start.shape[2]
+        self.floor = column(ops, FLOOR * np.sqrt(size / entries), start)
+
+    def trial(self, gave_up: HostArray) -> Factor:
+        alpha = column(self.ops, self.alpha, self.start)
+        F = self.ops.xp.maximum(
+            self.start - 2 * alpha * self.r + alpha * alpha * self.v, self.floor
         )
-    return new
+        return self.ops.overwrite(F, self.twice, gave_up)
+
+    def back_off(self, failed: HostArray) -> None:
+        self.alpha = np.where(failed, (self.alpha - 1) / 2, self.alpha)
 
 
 @dataclass(frozen=True)
@@ -58,17 +107,18 @@ class PARINOM(Solver):
     change_tol: float | None = None
 
     _name = "parinom"
-    _supports = frozenset({"stream", "multiplicative"})
+    _state = ParinomState
+    _multiplicative = True
 
     def __post_init__(self) -> None:
         self._require_positive("change_tol", optional=True)
 
-    def _start(self, problem: Problem, factors: State) -> State:
-        return _evaluate(problem, factors["W"], factors["H"])
+    def _start(self, problem: Problem, factors: Pair) -> PairState:
+        return _evaluate(problem, factors)
 
-    def _step(self, problem: Problem, state: State, iteration: int) -> State:
+    def _step(self, problem: Problem, state: ParinomState, iteration: int) -> PairState:
         return with_change_rule(
-            state, _evaluate(problem, *_advance(problem, state)), self.change_tol
+            state, _evaluate(problem, _advance(problem, state)), self.change_tol
         )
 
 
@@ -93,33 +143,20 @@ class AccPARINOM(PARINOM):
         super().__post_init__()
         self._require_count("max_backtracks", 0)
 
-    def _step(self, problem: Problem, state: State, iteration: int) -> State:
-        p, ops, xp = problem, problem.ops, problem.ops.xp
-        once = _evaluate(p, *_advance(p, state))
-        W, H = _advance(p, once)
-        twice = normalised(p, W, H, ops.gram(H))
-        r = {side: once[side] - state[side] for side in "WH"}
-        v = {side: twice[side] - once[side] - r[side] for side in "WH"}
-        alpha, floor = {}, {}
-        for side, rows in zip("WH", p.X.shape, strict=True):
-            squares = xp.stack([ops.dot(F[side], F[side]) for F in (r, v, state)])
-            first, second, size = p.X.read(p.X.reduce(squares) if side == "W" else squares)
-            alpha[side] = -np.sqrt(
-                np.divide(first, second, out=np.ones_like(first), where=second > 0)
-            )
-            floor[side] = column(ops, FLOOR * np.sqrt(size / (rows * W.shape[2])), W)
-
-        def trial(side: str, plain: HostArray) -> Array:
-            a = column(ops, alpha[side], W)
-            F = xp.maximum(state[side] - 2 * a * r[side] + a * a * v[side], floor[side])
-            return ops.overwrite(F, twice[side], plain) if plain.any() else F
-
-        failed = each(W, False)
+    def _step(self, problem: Problem, state: ParinomState, iteration: int) -> PairState:
+        p, start = problem, state.factors
+        once = _evaluate(p, _advance(p, state))
+        twice = _advance(p, once)
+        twice = normalised(p, twice, p.ops.gram(twice.H)).factors
+        for_W = _Squarem(p, start.W, once.factors.W, twice.W, by_row=True)
+        for_H = _Squarem(p, start.H, once.factors.H, twice.H, by_row=False)
+        failed = per_restart(start.W, False)
         for attempt in range(self.max_backtracks + 2):
-            plain = failed & (attempt > self.max_backtracks)
-            new = _evaluate(p, trial("W", plain), trial("H", plain))
-            failed = ~(new["objective"] <= state["objective"])
+            gave_up = failed & (attempt > self.max_backtracks)
+            new = _evaluate(p, Pair(for_W.trial(gave_up), for_H.trial(gave_up)))
+            failed = ~(new.objective <= state.objective)
             if not failed.any():
                 break
-            alpha = {side: np.where(failed, (a - 1) / 2, a) for side, a in alpha.items()}
+            for_W.back_off(failed)
+            for_H.back_off(failed)
         return with_change_rule(state, new, self.change_tol)

@@ -6,10 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.protocol import Array, Backend, Csr, HostArray
+from gpunmf._backends.protocol import Backend, Csr, Guard, StepRule
+from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Sums
+from gpunmf._losses import Frobenius, Loss
+from gpunmf._losses.base import Floors
 from gpunmf._operands.base import Operand
 from gpunmf._operands.ranks import Ranks
 from gpunmf._operands.similarity import Similarity
+from gpunmf.solvers._state import Pair
 
 
 class Penalty(NamedTuple):
@@ -18,7 +22,7 @@ class Penalty(NamedTuple):
     l1: float = 0.0
     l2: float = 0.0
 
-    def of(self, ops: Backend, F: Array) -> Array:
+    def of(self, ops: Backend, F: Factor) -> Sums:
         linear = self.l1 * ops.xp.sum(F, axis=(1, 2), dtype=ops.xp.float64)
         return linear + self.l2 / 2 * ops.dot(F, F)
 
@@ -33,18 +37,17 @@ class Laplacian(NamedTuple):
     bound: float
 
 
-def _smaller_part(objective: float, baseline: float) -> float:
-    return min(objective, abs(baseline - objective))
+FROBENIUS = Frobenius()
 
 
 @dataclass(frozen=True)
 class Problem:
-    """D_β(X, W Hᵀ) + the penalties + ½ tr(Wᵀ L W), with H held as (columns, k)."""
+    """The loss of W Hᵀ + the penalties + ½ tr(Wᵀ L W), with H held as (columns, k)."""
 
     X: Operand
     penalty_W: Penalty = NO_PENALTY
     penalty_H: Penalty = NO_PENALTY
-    beta: float = 2.0
+    loss: Loss = FROBENIUS
     update_H: bool = True
     laplacian: Laplacian | None = None
     shuffle: bool = False
@@ -59,42 +62,69 @@ class Problem:
     def ranks(self) -> Ranks:
         return self.X.ranks
 
+    @property
+    def dtype(self) -> FloatType:
+        return self.X.dtype
+
     @functools.cached_property
     def penalised(self) -> bool:
         return any(self.penalty_W) or any(self.penalty_H) or self.laplacian is not None
 
     @functools.cached_property
     def baseline(self) -> float:
-        """The objective's natural size; for β = 2, its value at zero factors."""
-        X = self.X
-        return X.summary.square / 2 if self.beta == 2 else X.observed * X.mean**self.beta
+        return self.loss.baseline(self.X)
 
     @functools.cached_property
     def noise(self) -> float:
         """Objectives below this are rounding, and cannot be ranked."""
         return 16 * float(np.finfo(self.X.dtype).eps) * self.baseline
 
-    def stake(self, objective: float) -> float:
-        """What `tol` is a fraction of: the smaller of what is left and what is explained."""
-        return _smaller_part(objective, self.baseline) if self.beta == 2 else objective
+    @functools.cached_property
+    def floors(self) -> Floors:
+        return self.loss.floors(self.X)
 
-    def penalty_on_W(self, W: Array) -> Array | float:
+    @functools.cached_property
+    def guard(self) -> Guard:
+        return Guard(self.floors.product, unreached=0.0)
+
+    def make_room(self, needed: int) -> int:
+        return self.X.make_room(needed, transposes=self.update_H)
+
+    def step_rule(self, penalty: Penalty) -> StepRule:
+        return StepRule(penalty.l1, penalty.l2, self.loss.exponent, self.floors.negligible)
+
+    def progress_scale(self, objective: float) -> float:
+        return self.loss.progress_scale(objective, self.baseline)
+
+    def flat_start(self, rows: int, H: Factor) -> Factor:
+        """A constant W for which W Hᵀ has the data's mean."""
+        restarts, columns, k = H.shape
+        mass = self.ops.to_host(self.ops.column_sums(H)).sum(axis=2, keepdims=True, dtype=float)
+        level = self.X.mean * columns / np.where(mass > 0, mass, np.inf)
+        return self.ops.asarray(level, self.X.dtype) * self.ops.xp.ones(
+            (restarts, rows, k), dtype=H.dtype
+        )
+
+    def objective(self, factors: Pair, loss: Sums) -> HostArray:
+        """Given the loss less its constant term."""
+        varying = loss + self.penalties(factors.W, factors.H) if self.penalised else loss
+        return self.X.read(varying) + self.loss.constant(self.X.summary)
+
+    def penalty_on_W(self, W: Factor) -> Sums | float:
         value = self.X.reduce(self.penalty_W.of(self.ops, W)) if any(self.penalty_W) else 0.0
         if self.laplacian is not None:
             value = value + self.ops.dot(self.ops.sparse_product(self.laplacian.matrix, W), W) / 2
         return value
 
-    def penalties(self, W: Array, H: Array) -> Array | float:
-        return self.penalty_on_W(W) + (
-            self.penalty_H.of(self.ops, H) if any(self.penalty_H) else 0.0
-        )
+    def penalties(self, W: Factor, H: Factor) -> Sums:
+        return self.penalty_on_W(W) + self.penalty_H.of(self.ops, H)
 
     def least_squares(
-        self, W: Array, H: Array, match: Array, gram_W: Array, gram_H: Array
+        self, W: Factor, H: Factor, match: Sums, gram_W: Gram, gram_H: Gram
     ) -> HostArray:
-        """The objective for β = 2, given `match`, which is ⟨X, W Hᵀ⟩."""
+        """The objective for that loss, given `match`, which is ⟨X, W Hᵀ⟩."""
         loss = self.baseline - match + self.ops.dot(gram_W, gram_H) / 2
-        return self.X.read(loss + self.penalties(W, H))
+        return self.X.read(loss + self.penalties(W, H) if self.penalised else loss)
 
 
 @dataclass(frozen=True)
@@ -114,6 +144,10 @@ class SymmetricProblem:
     def ranks(self) -> Ranks:
         return self.M.ranks
 
+    @property
+    def dtype(self) -> FloatType:
+        return self.M.dtype
+
     @functools.cached_property
     def baseline(self) -> float:
         return self.M.square
@@ -122,13 +156,18 @@ class SymmetricProblem:
     def noise(self) -> float:
         return 16 * float(np.finfo(self.M.dtype).eps) * self.baseline
 
-    def stake(self, objective: float) -> float:
-        return _smaller_part(objective, self.baseline)
+    def progress_scale(self, objective: float) -> float:
+        return FROBENIUS.progress_scale(objective, self.baseline)
+
+    def make_room(self, needed: int) -> int:
+        return self.M.X.make_room(needed, transposes=False)
 
     def read(self, array: Array) -> HostArray:
         return self.M.X.read(array)
 
-    def objective(self, E: Array, product: Array, gram: Array) -> Array:
+    def objective(self, E: Factor, product: Factor, gram: Gram) -> HostArray:
         """Given `product`, which is M E."""
-        value = self.baseline - 2 * self.ops.dot(product, E) + self.ops.dot(gram, gram)
-        return value + Penalty(self.l1).of(self.ops, E) if self.l1 else value
+        ops = self.ops
+        mass = [ops.xp.sum(E, axis=(1, 2), dtype=ops.xp.float64)] if self.l1 else []
+        match, size, *penalty = self.M.X.read_all(ops.dot(product, E), ops.dot(gram, gram), *mass)
+        return self.baseline - 2 * match + size + self.l1 * sum(penalty)

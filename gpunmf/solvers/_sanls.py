@@ -11,14 +11,21 @@ some rows of both factors and draws the same S, so B is the only thing that is s
 import math
 import numbers
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.protocol import Array, Sweeps
+from gpunmf._backends.protocol import Sweeps
+from gpunmf._backends.types import (
+    Array,
+    Factor,
+    Gram,
+    Sums,
+)
 from gpunmf._operands.base import Resident
-from gpunmf._operands.losses import loss
-from gpunmf.solvers._base import Solver, State, each, shifted
+from gpunmf.solvers._base import Solver, per_restart, shifted
 from gpunmf.solvers._problems import Penalty, Problem
+from gpunmf.solvers._state import Pair, PairState
 
 DEFAULT_FRACTION = 0.1
 GAUSSIAN_PER_COMPONENT = 10
@@ -27,7 +34,7 @@ BEND, LATE_GROWTH = 200, 0.55
 """Under μ_t ∝ t, progress is only log t. The paper's proof allows any power in (½, 1]."""
 
 
-def _shared(p: Problem, B: Array, other: Array) -> tuple[Array, Array]:
+def _shared(p: Problem, B: Factor, other: Factor) -> tuple[Factor, Sums]:
     """B summed over the ranks, and the mean diagonal entry of the unsketched Gram matrix.
 
     A sample of sparse data can have almost no weight, and damping in proportion to that would
@@ -37,6 +44,21 @@ def _shared(p: Problem, B: Array, other: Array) -> tuple[Array, Array]:
     mine = xp.astype(p.ops.dot(other, other) / k, B.dtype)[:, None, None]
     both = p.X.reduce(xp.concat([B, mine * xp.ones_like(B[:, :1, :])], axis=1))
     return both[:, :-1, :], xp.astype(both[:, -1, 0], xp.float64)
+
+
+class Sketch(NamedTuple):
+    """BᵀB, X S B, and the damping's unit."""
+
+    gram: Gram
+    cross: Factor
+    unit: Sums
+
+
+@dataclass(slots=True, kw_only=True)
+class SanlsState(PairState):
+    """The whole H in `factors` is gathered only when the objective is measured."""
+
+    my_H: Factor
 
 
 @dataclass(frozen=True)
@@ -67,6 +89,8 @@ class SANLS(Solver):
     check_every: int = 10
 
     _name = "sanls"
+    _state = SanlsState
+    _streams = False
 
     def __post_init__(self) -> None:
         self._require_choice("sketch", "subsample", "gaussian")
@@ -97,12 +121,12 @@ class SANLS(Solver):
         self,
         p: Problem,
         block: Resident,
-        other: Array,
+        other: Factor,
         first: int,
         d: int,
         rng: np.random.Generator,
-    ) -> tuple[Array, Array, Array]:
-        """BᵀB, X S B and the damping's unit, given this rank's rows of `other`, from `first`."""
+    ) -> Sketch:
+        """Given this rank's rows of `other`, from `first`."""
         ops, xp, length = p.ops, p.ops.xp, block.shape[1]
         restarts, owned, k = other.shape
         if self.sketch == "gaussian" and d < length:
@@ -110,7 +134,7 @@ class SANLS(Solver):
                 rng.standard_normal((length, d), np.float32) / math.sqrt(d), block.dtype
             )
             B, unit = _shared(p, ops.dense_product(S[first : first + owned, :].T, other), other)
-            return ops.gram(B), block.times(ops.dense_product(S, B)), unit
+            return Sketch(ops.gram(B), block.times(ops.dense_product(S, B)), unit)
         chosen = np.sort(rng.choice(length, d, replace=False))
         low, high = np.searchsorted(chosen, [first, first + owned]).tolist()
         B = xp.zeros((restarts, d, k), dtype=other.dtype)
@@ -118,26 +142,27 @@ class SANLS(Solver):
             B[:, low:high, :] = xp.take(other, ops.asarray(chosen[low:high] - first), axis=1)
         B, unit = _shared(p, B, other)
         cross = block.times(B) if d == length else block.times_sample(chosen, B * (length / d))
-        return ops.gram(B) * (length / d), cross, unit
+        return Sketch(ops.gram(B) * (length / d), cross, unit)
 
     def _update(
-        self, p: Problem, F: Array, gram: Array, cross: Array, penalty: Penalty, mu: Array
+        self, p: Problem, F: Factor, gram: Gram, cross: Factor, penalty: Penalty, mu: Sums
     ) -> Array:
         ops, gram = p.ops, shifted(p.ops, gram, penalty.l2)
         if self.method == "gradient":
             return ops.nesterov(
-                F, gram, cross, penalty.l1, ops.lipschitz(gram) + mu, each(F, 0.0), 1
-            )[0]
-        how = Sweeps(each(F, 1), anchor=mu)
-        return ops.sweep(F, shifted(ops, gram, mu[:, None, None]), cross, penalty.l1, how).plain
+                F, gram, cross, penalty.l1, ops.lipschitz(gram) + mu, per_restart(F, 0.0), 1
+            ).factor
+        how = Sweeps(per_restart(F, 1), anchor=mu)
+        return ops.sweep(F, shifted(ops, gram, mu[:, None, None]), cross, penalty.l1, how).updated
 
-    def _start(self, problem: Problem, factors: State) -> State:
+    def _start(self, problem: Problem, factors: Pair) -> PairState:
         bounds, rank = problem.X.partition().column_bounds, problem.ranks.rank
-        return {"W": factors["W"], "H_mine": factors["H"][:, bounds[rank] : bounds[rank + 1], :]}
+        return SanlsState(factors=factors, my_H=factors.H[:, bounds[rank] : bounds[rank + 1], :])
 
-    def _step(self, problem: Problem, state: State, iteration: int) -> State:
+    def _step(self, problem: Problem, state: SanlsState, iteration: int) -> PairState:
         p, part, rank = problem, problem.X.partition(), problem.ranks.rank
-        (n, m), W, H = p.X.shape, state["W"], state["H_mine"]
+        n, m = p.X.shape
+        W, H = state.factors.W, state.my_H
         rng = np.random.default_rng([p.seed, iteration])
         damping = self.damping * min(iteration, BEND * (iteration / BEND) ** LATE_GROWTH)
 
@@ -149,8 +174,10 @@ class SANLS(Solver):
         gram, cross, unit = self._sketched(p, part.columns, W, part.row_bounds[rank], d, rng)
         H = self._update(p, H, gram, cross, p.penalty_H, damping * (d < n) * unit)
 
-        new = {"W": W, "H_mine": H}
-        if iteration % self.check_every == 0 or iteration == p.last_iteration:
-            new["H"] = p.ranks.concatenate(p.ops, H, np.diff(part.column_bounds).tolist())
-            new["objective"] = p.X.read(loss(p.X, W, new["H"]) + p.penalties(W, new["H"]))
-        return new
+        if iteration % self.check_every and iteration != p.last_iteration:
+            return SanlsState(factors=Pair(W, state.factors.H), my_H=H)
+        whole = p.ranks.concatenate(p.ops, H, np.diff(part.column_bounds).tolist())
+        loss = p.X.sum_over_blocks(lambda block, w: p.loss.value(block, w, whole, p.guard), W)
+        return SanlsState(
+            factors=Pair(W, whole), objective=p.objective(Pair(W, whole), loss), my_H=H
+        )

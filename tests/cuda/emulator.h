@@ -130,11 +130,11 @@ UNWATCHED void barrier(int line) {
     IF_TSAN(__tsan_acquire(token);)
 }
 
-UNWATCHED uint64_t shuffle(unsigned mask, uint64_t value, unsigned flipped_bits) {
+UNWATCHED uint64_t shuffle(unsigned mask, uint64_t value, unsigned source) {
     Fibre& me = worker.fibres[worker.thread];
     me.mask = mask;
     me.offered = value;
-    me.source = (worker.thread % 32) ^ flipped_bits;
+    me.source = source;
     suspend(AT_SHUFFLE);
     return me.received;
 }
@@ -143,7 +143,7 @@ UNWATCHED void sync_lanes(unsigned mask) {
     IF_TSAN(Fibre& leader = worker.fibres[worker.thread / 32 * 32 + __builtin_ctz(mask)];
             char* token = &leader.warp_tokens[worker.fibres[worker.thread].syncwarps++ % 2];
             __tsan_release(token);)
-    shuffle(mask, 0, 0);
+    shuffle(mask, 0, worker.thread % 32);
     IF_TSAN(__tsan_acquire(token);)
 }
 
@@ -255,6 +255,7 @@ void call(void (*kernel)(Parameters...), void** arguments) {
 #define __global__ static
 #define __device__
 #define __forceinline__ inline
+#define __noinline__
 #define __launch_bounds__(...)
 #define __shared__ static IF_TSAN(thread_local)
 #define DYNAMIC_SHARED(T, name) T* name = static_cast<T*>(emulator::dynamic_shared())
@@ -264,13 +265,32 @@ void call(void (*kernel)(Parameters...), void** arguments) {
 #define __syncthreads() emulator::barrier(__LINE__)
 #define __syncwarp(mask) emulator::sync_lanes(mask)
 
-using std::cbrt, std::log, std::pow, std::sqrt;
+#define __threadfence()  // the atomic that goes with it orders the threads here
+
+using std::cbrt, std::exp2, std::fma, std::fmax, std::log, std::log2, std::pow, std::sqrt;
+
+inline int atomicAdd(int* place, int amount) { return __atomic_fetch_add(place, amount, __ATOMIC_ACQ_REL); }
+
+inline int __float_as_int(float value) {
+    int bits;
+    memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
 
 template <typename T>
-T __shfl_xor_sync(unsigned mask, T value, int flipped_bits) {
+T __shfl_sync(unsigned mask, T value, int source, int width = 32) {
     uint64_t bits = 0;
     memcpy(&bits, &value, sizeof value);
-    bits = emulator::shuffle(mask, bits, flipped_bits);
+    bits = emulator::shuffle(mask, bits, threadIdx.x % 32 / width * width + source % width);
     memcpy(&value, &bits, sizeof value);
     return value;
 }
+
+template <typename T>
+T __shfl_xor_sync(unsigned mask, T value, int flipped_bits) {
+    return __shfl_sync(mask, value, threadIdx.x % 32 ^ flipped_bits);
+}
+
+// From here on, the kernels' own code: an offset that loses its upper half does not compile.
+#pragma GCC diagnostic error "-Wconversion"
+#pragma GCC diagnostic ignored "-Wsign-conversion"

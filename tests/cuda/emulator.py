@@ -12,8 +12,8 @@ import numpy as np
 HEADER = Path(__file__).with_name("emulator.h")
 FLAGS = {
     "": ["-O1"],
-    "address": ["-O1", "-g", "-fsanitize=address"],
-    "thread": ["-O1", "-g", "-fsanitize=thread", "-ftls-model=initial-exec"],
+    "address": ["-Og", "-g", "-fsanitize=address"],
+    "thread": ["-Og", "-g", "-fsanitize=thread", "-ftls-model=initial-exec"],
 }
 FAULTS = {1: "invalid launch", 2: "a lane never reached a shuffle", 3: "barriers diverge"}
 ENTRY = """
@@ -45,9 +45,10 @@ def build(code, expressions, sanitizer):
             *FLAGS[sanitizer],
         ]
         clean = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
-        subprocess.run(
-            [*command, "-x", "c++", "-", "-o", partial], input=text.encode(), check=True, env=clean
-        )
+        command += ["-x", "c++", "-", "-o", partial]
+        done = subprocess.run(command, input=text, env=clean, capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(done.stderr)
         partial.replace(library)
     return library
 

@@ -1,63 +1,75 @@
-"""What runs under a sanitizer, in its own process: ``python -m tests.cuda.sanitized CASE``."""
+"""Replays recorded launches on the emulator: ``python -m tests.cuda.sanitized FILE``.
 
+This runs under a sanitizer, in its own process and without CuPy. Each array is an allocation of
+exactly its size, so that an overrun shows.
+"""
+
+import contextlib
+import pickle
 import sys
+from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
-from gpunmf._backends import checks
-from gpunmf._backends.cuda import backend, launcher
-from gpunmf._backends.protocol import RowRule
-from tests.cuda import double
-
-PLANTED = {
-    "global overrun": (
-        "dot",
-        "i < size; i += stride)\n        sum += double",
-        "i <= size; i += stride)\n        sum += double",
-    ),
-    "shared overrun": (
-        "sweep",
-        "i < k * k; i += THREADS) copy[i] = gram[i]",
-        "i <= k * k; i += THREADS) copy[i] = gram[i % (k * k)]",
-    ),
-    "missing barrier": (
-        "sweep",
-        "        __syncthreads();\n        gram = copy;",
-        "        gram = copy;",
-    ),
-}
+from tests.cuda import emulator
 
 
-def kernels(ops):
-    for name in checks.OPERATIONS:
-        for dtype, shape in (("float32", (37, 9, 11, 2)), ("float64", (5, 4, 3, 1))):
-            assert checks.mismatch(ops, name, dtype, *shape) < checks.TOLERANCE[dtype], name
-    # Blocks loop, and work in global memory.
-    backend.MOST_BLOCKS, backend.DYNAMIC_SHARED_BYTES = 2, 0
-    for name in ("sweep", "masked_sweep", "nesterov", "kl_product", "propose_rows", "gram"):
-        assert checks.mismatch(ops, name, "float64", 70, 5, 3, 1) < 1e-11, name
+class Launch(NamedTuple):
+    """`after` has the arguments again, as the simulated GPU left them."""
+
+    source: str
+    expression: str
+    grid: tuple[int, int]
+    threads: int
+    shared: int
+    before: list
+    after: list
 
 
-def wrong_colouring(ops):
-    example = checks.Example(ops, "float64", 40, 4, 3, 1)
-    neighbours = example.csr(np.ones((40, 40)) - np.eye(40))
-    ops.propose_rows(
-        example.W, 0, example.gram_W, neighbours, example.array(np.zeros(40)), RowRule(0, 0.0)
-    )
+def _on_host(args):
+    """Two arguments that are one array stay so."""
+    copies = {}
+    return [
+        copies.setdefault((a.data.ptr, a.nbytes), a.get()) if hasattr(a, "get") else a for a in args
+    ]
 
 
-def planted(ops, case):
-    (name, right, wrong), source = PLANTED[case], launcher.source
-    assert right in source(launcher.kernels()[name].file)
-    launcher.source = lambda file: source(file).replace(right, wrong)
-    checks.mismatch(ops, name, "float64")
+@contextlib.contextmanager
+def recording():
+    """Yields a list that gets every launch of our kernels."""
+    from gpunmf._backends.cuda import launcher, sources
+
+    launches, run = [], launcher.Launcher.run
+
+    def recorded(self, checked, grid, args, shared):
+        before = _on_host(args)
+        run(self, checked, grid, args, shared)
+        source, (threads,) = sources.source(checked.module.file), checked.block
+        launches.append(
+            Launch(source, checked.expression, grid, threads, shared, before, _on_host(args))
+        )
+
+    with mock.patch.object(launcher.Launcher, "run", recorded):
+        yield launches
+
+
+def replay(launches):
+    for source in dict.fromkeys(launch.source for launch in launches):
+        mine = [launch for launch in launches if launch.source == source]
+        module = emulator.Module(source, sorted({launch.expression for launch in mine}))
+        for launch in mine:
+            copies = {id(a): a.copy() for a in launch.before}
+            args = [copies[id(a)] for a in launch.before]
+            module.launch(launch.expression, launch.grid, launch.threads, args, launch.shared)
+            for got, expected in zip(args, launch.after, strict=True):
+                scale = float(abs(expected[np.isfinite(expected)]).max(initial=0))
+                np.testing.assert_allclose(
+                    got, expected, atol=1e-3 * scale, err_msg=launch.expression
+                )
 
 
 if __name__ == "__main__":
-    with double.installed() as cupy:
-        case, ops = sys.argv[1], backend.Cuda(cupy, 0)
-        if case in PLANTED:
-            planted(ops, case)
-        else:
-            {"kernels": kernels, "wrong colouring": wrong_colouring}[case](ops)
+    with open(sys.argv[1], "rb") as file:
+        replay(pickle.load(file))
     print("done")

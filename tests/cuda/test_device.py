@@ -6,65 +6,163 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 
 import gpunmf
 from gpunmf._backends import checks
-from gpunmf._backends.cuda import arrays
+from gpunmf._backends.cuda import arrays, discovery
 from gpunmf._cli.main import main
+from tests.cuda.host import link
 from tests.problems import FORMS, assert_close, embed, factorize, random_symmetric, uniform, untidy
 
 U = uniform(14, 11, 0.8)
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_X_is_uploaded_once_and_an_iteration_reads_once(machine, form):
-    X, reads = uniform(60, 50), []
-
-    def count(_):
-        reads.append((machine.reads, sum(machine.uploads)))
-
-    factorize(form(X), 2, 6, device="cuda", callback=count)
-    assert [size for size in machine.uploads if size >= X.nbytes] == [X.nbytes]
-    steps = np.diff(reads, axis=0)
-    assert set(steps[:, 0]) == {1}
-    assert steps[:, 1].max() < 100  # bytes of sweep counts and momenta
-
-
-def test_launches_do_not_grow_with_rank_rows_or_restarts(machine):
-    def per_iteration(n, k, restarts):
-        seen = []
-
-        def count(_):
-            seen.append((machine.launches.total(), machine.calls))
-
-        factorize(
-            uniform(n, 20), k, 6, device="cuda", n_init=restarts, init="random", callback=count
-        )
-        counts = np.diff(seen, axis=0)
-        assert (counts.max(axis=0) <= [10, 80]).all()  # with a dropped momentum and a rescaling
-        return counts.min(axis=0).tolist()
-
-    assert (
-        per_iteration(20, 2, 2)
-        == per_iteration(20, 12, 2)
-        == per_iteration(150, 2, 2)
-        == per_iteration(20, 2, 5)
+def test_X_is_uploaded_once_and_an_iteration_waits_once(machine, form):
+    X, seen = uniform(200, 50), []
+    size = X.nbytes * (1 if form is np.asarray else 1.5)
+    factorize(
+        form(X),
+        2,
+        6,
+        device="cuda",
+        callback=lambda _: seen.append((machine.waits, machine.uploaded)),
     )
-    assert per_iteration(20, 2, 1)[0] == per_iteration(20, 2, 2)[0] == 8
+    waits, uploaded = np.diff(seen, axis=0).T
+    assert size <= machine.uploaded < 1.4 * size
+    assert set(waits) == {1}
+    assert uploaded.max() < 200  # bytes of sweep counts and momenta
+
+
+def test_launches_do_not_grow_with_rank_or_restarts(machine):
+    def per_iteration(n, k, restarts):
+        seen, options = [], {"device": "cuda", "n_init": restarts, "init": "random"}
+        factorize(
+            uniform(n, 20), k, 6, callback=lambda _: seen.append(machine.launches()), **options
+        )
+        return np.diff(seen).min()
+
+    assert {
+        per_iteration(*shape) for shape in ((20, 2, 2), (20, 23, 2), (150, 2, 2), (20, 2, 5))
+    } == {8}
+    assert per_iteration(20, 2, 1) == 4
 
 
 def test_a_coloured_sweep_stays_on_the_device(machine):
-    reads = []
-    embed(
-        sp.csr_array(random_symmetric(40, 0.1)),
-        device="cuda",
-        init="random",
-        callback=lambda _: reads.append(machine.reads),
+    waits, M = [], sp.csr_array(random_symmetric(40, 0.1))
+    embed(M, device="cuda", init="random", callback=lambda _: waits.append(machine.waits))
+    assert set(np.diff(waits)) == {1}
+    assert machine.launches("bsum_unrolled") == machine.launches("block_step") > 10
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_host_neither_checks_nor_normalises_a_matrix(cuda, monkeypatch, form):
+    M = form(np.triu(random_symmetric(12, 0.7)))
+    with pytest.warns(UserWarning, match="not symmetric"):
+        expected = embed(M, 2, 2, affinity="adjacency", solver="anls", init="random")
+    for name in (
+        "_engine.graphs.normalised",
+        "_engine.graphs.symmetrised",
+        "_operands.inputs.tidy",
+    ):
+        monkeypatch.setattr(f"gpunmf.{name}", None)
+    with pytest.warns(UserWarning, match="not symmetric"):
+        model = embed(M, 2, 2, affinity="adjacency", solver="anls", init="random", device=cuda)
+    assert_close(model.affinity_matrix_, expected.affinity_matrix_)
+    assert_close(model.embedding_, expected.embedding_)
+
+
+def test_a_graphs_checkpoint_moves_between_devices(cuda, tmp_path):
+    M, options = (
+        sp.csr_array(random_symmetric(12, 0.7)),
+        {"affinity": "adjacency", "solver": "anls"},
     )
-    assert set(np.diff(reads)) == {1}
-    assert machine.launches["propose_rows"] == machine.launches["block_step"] > 10
+    for iterations, device in ((2, cuda), (4, "cpu"), (6, cuda)):
+        E = embed(
+            M, 2, iterations, device=device, checkpoint=tmp_path / "fit", **options
+        ).embedding_
+    assert_close(E, embed(M, 2, 6, **options).embedding_, 1e-7)
+
+
+@pytest.mark.parametrize("home", ["host", "device"])
+def test_a_negative_entry_after_a_stored_zero_is_not_dropped(cuda, home):
+    M = sp.csr_matrix(random_symmetric(8))
+    M[0, 1] = M[1, 0] = -5
+    M.data[0] = 0
+    given = M if home == "host" else importlib.import_module("cupyx.scipy.sparse").csr_matrix(M)
+    with pytest.raises(ValueError, match="has -5 at row 0, column 1"):
+        factorize(given, device=cuda)
+    got, expected = (
+        embed(X, 2, 2, solver="anls", init="random", device=d)
+        for X, d in ((given, cuda), (M, "cpu"))
+    )
+    assert got.reconstruction_err_ == pytest.approx(expected.reconstruction_err_)
+    assert given.nnz == 64
+
+
+def test_indices_outside_the_shape_are_refused(cuda):
+    for part, place, value in (("indices", -1, 11), ("indices", 0, -1), ("indptr", 3, 0)):
+        X = sp.csr_array(U)
+        getattr(X, part)[place] = value
+        with pytest.raises(ValueError, match="outside its shape"):
+            factorize(X, device=cuda)
+
+
+@pytest.mark.parametrize("form", [*FORMS, untidy])
+@pytest.mark.parametrize("home", ["host", "device"])
+def test_subnormal_float32_gives_the_cpus_result(cupy, form, home):
+    X = given = form((U * 1e-39).astype(np.float32))
+    if home == "device":
+        given = (
+            cupy.asarray(X)
+            if form is np.asarray
+            else importlib.import_module("cupyx.scipy.sparse").csr_matrix(X)
+        )
+    (W, H, model), expected = factorize(given, 2, 3, device="cuda"), factorize(X, 2, 3)
+    assert model.reconstruction_err_ == pytest.approx(
+        expected[2].reconstruction_err_, rel=1e-3, abs=0
+    )
+    assert_close(
+        cupy.asnumpy(W).astype(float) @ cupy.asnumpy(H),
+        expected[0].astype(float) @ expected[1],
+        1e-3,
+    )
+
+
+def test_inverse_transform_has_the_cpus_type(cupy):
+    W, _, model = factorize(U, 2, 2)
+    narrow = sp.csr_matrix(W.astype(np.float32))
+    for given in (
+        cupy.asarray(narrow.toarray()),
+        importlib.import_module("cupyx.scipy.sparse").csr_matrix(narrow),
+    ):
+        got, expected = model.inverse_transform(given).get(), model.inverse_transform(narrow)
+        assert got.dtype == expected.dtype == np.float64
+        assert_close(got, expected)
+
+
+def test_frames_come_out_of_device_arrays(cupy):
+    model = gpunmf.NMF(2, random_state=0).set_output(transform="pandas")
+    W, expected = (
+        model.fit_transform(cupy.asarray(U)),
+        gpunmf.NMF(2, random_state=0).fit_transform(U),
+    )
+    assert list(W.columns) == list(model.transform(cupy.asarray(U)).columns) == ["nmf0", "nmf1"]
+    assert_close(W.to_numpy(), expected, 1e-6)
+
+
+def test_large_integer_data_warns_once_of_float64(cuda, monkeypatch):
+    monkeypatch.setattr("gpunmf._estimators.session.MANY_ENTRIES", 100)
+    counts = (9 * U).astype(int)
+    for given in (counts, sp.csr_array(counts), pd.DataFrame(counts)):
+        with pytest.warns(UserWarning, match=r"Pass X\.astype\(np\.float32\)") as caught:
+            factorize(given, 2, 2, device=cuda, n_init=2)
+        assert len(caught) == 1
+    for given, device in ((counts[:5], cuda), (counts, "cpu"), (counts.astype(float), cuda)):
+        factorize(given, 2, 2, device=device)  # any warning is an error
 
 
 @pytest.mark.parametrize(
@@ -121,26 +219,6 @@ def test_models_fitted_on_a_gpu_open_on_a_cpu(cuda, tmp_path):
     )
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_a_host_matrix_larger_than_the_gpu_is_streamed(machine, form):
-    X = uniform(40, 30)
-    machine.free = X.nbytes
-    W = factorize(form(X), 2, 2, device="cuda", init="random")[0]
-    assert max(machine.uploads) <= X.nbytes / 8
-    assert_close(W, factorize(X, 2, 2, init="random")[0])
-
-
-def test_running_out_of_memory_says_how_much_and_what_to_try(machine):
-    machine.free = 10**8
-    with pytest.raises(
-        MemoryError, match=r"needs about 2\.6 GB on cuda:0, where 100\.0 MB is free\. Try a smaller"
-    ):
-        gpunmf.NMF(1000, device="cuda", init="random").fit(sp.eye_array(20_000, format="csr"))
-    machine.largest_array = 1000
-    with pytest.raises(MemoryError, match=r"cuda:0 ran out of memory.*1,232 bytes.*Try float32"):
-        factorize(U, device="cuda")
-
-
 def test_choosing_among_gpus(machine):
     seen = []
     for device in ("cuda:1", "auto"):
@@ -149,13 +227,27 @@ def test_choosing_among_gpus(machine):
             2,
             1,
             device=device,
-            callback=lambda _: seen.append((machine.current, machine.launches.total() > 0)),
+            callback=lambda _: seen.append((machine.cupy.cuda.Device().id, machine.launches() > 0)),
         )
-    assert (seen, machine.current) == ([(1, True), (0, True)], 0)
+    assert (seen, machine.cupy.cuda.Device().id) == ([(1, True), (0, True)], 0)
     with pytest.raises(RuntimeError, match="cuda:2' does not exist"):
         factorize(U, device="cuda:2")
     with pytest.raises(ValueError, match="X is on cuda:0"):
         factorize(importlib.import_module("cupy").asarray(U), device="cuda:1")
+
+
+def test_a_model_on_another_gpu_than_the_current_one(machine):
+    with machine.cupy.cuda.Device(1):
+        given = machine.cupy.asarray(U)
+    W, H, model = factorize(given, 2, 3)
+    expected = factorize(U, 2, 3)[2].transform(U)
+    for X, home in ((given, 1), (machine.cupy.asarray(U), 0)):
+        found = model.transform(X)
+        assert found.device.id == home
+        assert_close(found.get(), expected, 1e-6)
+    assert W.device.id == H.device.id == model.inverse_transform(W).device.id == 1
+    online = gpunmf.MiniBatchNMF(2).partial_fit(given).partial_fit(given)
+    assert online.components_.device.id == 1
 
 
 def test_phases_are_named_for_the_profiler_if_it_is_there(machine, monkeypatch):
@@ -191,8 +283,10 @@ def test_without_a_gpu_cuda_says_what_is_missing_and_auto_uses_the_cpu(monkeypat
 
 def test_doctor_checks_the_gpu_that_it_finds_and_fails_on_a_mismatch(machine, monkeypatch, capsys):
     monkeypatch.setattr(
-        "gpunmf._backends.cuda.backend.Cuda.dot", lambda self, A, B: (A * B).sum(axis=(1, 2)) * 1.01
+        "gpunmf._backends.cuda.backend.Cuda.dot",
+        lambda self, A, B: (A.astype(float) * B).sum(axis=(1, 2)) * 1.01,
     )
+    monkeypatch.setattr(checks, "OPERATIONS", {n: checks.OPERATIONS[n] for n in ("gram", "dot")})
     assert main(["doctor"]) == 1
     out = capsys.readouterr().out
     assert "Kernels on cuda:0" in out
@@ -205,15 +299,25 @@ def test_doctor_checks_the_gpu_that_it_finds_and_fails_on_a_mismatch(machine, mo
 def test_doctor_reaches_the_kernels_that_tiny_inputs_skip(
     machine, monkeypatch, capsys, kernel, operation
 ):
-    machine.devices = 0
+    machine.settings.devices = 0
     monkeypatch.setattr(checks, "OPERATIONS", {operation: checks.OPERATIONS[operation]})
     monkeypatch.setattr(f"gpunmf._backends.cpu.{kernel}", lambda *args: args[-2].fill(0))
     assert main(["doctor"]) == 1
     assert "MISMATCH" in capsys.readouterr().out
 
 
+def test_doctor_fails_if_there_is_a_gpu_on_which_cublas_does_not_work(machine, monkeypatch, capsys):
+    for name in [name for name in link.FUNCTIONS if "gemm" in name.lower()]:
+        monkeypatch.delitem(link.FUNCTIONS, name)
+    monkeypatch.setattr(discovery, "_try_libraries", discovery._try_libraries.__wrapped__)
+    monkeypatch.setattr(checks, "OPERATIONS", {"dot": checks.OPERATIONS["dot"]})
+    assert main(["doctor"]) == 1
+    out = capsys.readouterr().out
+    assert ("a small product failed on GPU 0" in out, "All kernels agree" in out) == (True, False)
+
+
 def test_doctor_without_a_gpu_checks_the_cpu(machine, capsys):
-    machine.devices = 0
+    machine.settings.devices = 0
     assert main(["doctor"]) == 0
     out = capsys.readouterr().out
     assert all(

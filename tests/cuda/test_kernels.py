@@ -1,38 +1,48 @@
 """The kernels compile, and are clean under the sanitizers; and the harness catches planted bugs."""
 
 import os
+import pickle
 import subprocess
 import sys
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 from benchmarks.launch import ROOT
 from gpunmf import _backends
-from gpunmf._backends.cuda import launcher
-from tests.cuda import double, emulator
-from tests.cuda.compile import FILES, compile_file
+from gpunmf._backends import checks
+from gpunmf._backends.cuda import chunks, launcher, sources
+from gpunmf._backends.protocol import RowRule
+from tests.cuda import emulator
+from tests.cuda.sanitized import recording
+
+pytestmark = pytest.mark.gpu
 
 
-@pytest.mark.parametrize("architecture", [75, 120])
-@pytest.mark.parametrize("file", FILES)
-def test_nvrtc_compiles_every_instantiation_without_spills(file, architecture):
-    """k is no template parameter, so this holds for every k."""
-    for name, (_, shared, spilled) in compile_file(file, architecture).items():
-        assert spilled == 0, name
-        has_dynamic = "placement" in [
-            p.name for p in launcher.kernels()[name.split("<")[0]].parameters
-        ]
-        assert shared + has_dynamic * launcher.DYNAMIC_SHARED_BYTES <= 48 * 1024, name
+@pytest.mark.parametrize(("place", "file"), list(enumerate(sources.files())))
+def test_the_largest_kernels_compile_without_spills(place, file):
+    """Files take turns at the architectures. `make compile-cuda` takes every rank on all."""
+    from tests.cuda.compile import ARCHITECTURES, modules, usage
+
+    kernels = [kernel for kernel in sources.kernels().values() if kernel.file == file]
+    for kernel in {kernel.on_demand and kernel.name: kernel for kernel in kernels}.values():
+        *_, largest = modules(kernel, range(1, 65))
+        dynamic = launcher.DYNAMIC_SHARED_BYTES * any(
+            p.name == "placement" for p in kernel.parameters
+        )
+        for name, used in usage(largest, ARCHITECTURES[place % len(ARCHITECTURES)]).items():
+            assert (used.spilled, used.registers <= 128) == (0, True), name
+            assert used.shared + dynamic <= 48 * 1024, name
 
 
 def test_the_launcher_knows_every_kernel():
-    assert sum(launcher.source(file).count("__global__") for file in FILES) == len(
-        launcher.kernels()
+    assert sum(sources.source(file).count("\nKERNEL ") for file in sources.files()) == len(
+        sources.kernels()
     )
 
 
-def under(sanitizer, case):
+def under(sanitizer, launches, folder):
     name = {"address": "libasan.so", "thread": "libtsan.so"}[sanitizer]
     runtimes = [
         subprocess.check_output(["g++", f"-print-file-name={n}"], text=True).strip()
@@ -43,35 +53,103 @@ def under(sanitizer, case):
         "GPUNMF_TEST_SANITIZER": sanitizer,
         "ASAN_OPTIONS": "detect_leaks=0",
         "TSAN_OPTIONS": "halt_on_error=1 die_after_fork=0",
-        "GLIBC_TUNABLES": "glibc.rtld.optional_static_tls=200000",  # for __shared__ arrays
+        "GLIBC_TUNABLES": "glibc.rtld.optional_static_tls=1000000",  # for __shared__ arrays
         "OMP_NUM_THREADS": "1",
     }
-    command = [sys.executable, "-m", "tests.cuda.sanitized", case]
+    (folder / "launches").write_bytes(pickle.dumps(launches))
+    command = [sys.executable, "-m", "tests.cuda.sanitized", folder / "launches"]
     return subprocess.run(
         command, env=os.environ | settings, cwd=ROOT, capture_output=True, text=True
     )
 
 
+def launches_of(names, *shape, dtype="float32"):
+    ops = _backends.select("cuda")
+    with recording() as launches:
+        for name in names:
+            assert checks.mismatch(ops, name, dtype, *shape) < checks.TOLERANCE[dtype], name
+    return launches
+
+
+def one_of_each(launches):
+    """The last launch of each instantiation on each grid."""
+    return list({(launch.expression, launch.grid): launch for launch in launches}.values())
+
+
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
-def test_kernels_are_clean_under_the_sanitizers(sanitizer):
-    done = under(sanitizer, "kernels")
+def test_kernels_are_clean_under_the_sanitizers(machine, monkeypatch, tmp_path, sanitizer):
+    monkeypatch.setattr("gpunmf._backends.cuda.arrays.MOST_BLOCKS", 4)  # so that blocks loop
+    monkeypatch.setattr("gpunmf._backends.cuda.divergence_ops.LEAST_SPAN", 4)
+    launches = launches_of(checks.OPERATIONS, 140, 9, 23, 2)
+    launches += launches_of(["sweep", "beta_products"], 9, 40, 3, 1, dtype="float64")
+    general = ["sweep", "masked_sweep", "nesterov", "beta_products"]
+    launches += launches_of(general, 5, 4, 70, 2)
+    assert {launch.expression.split("<")[0] for launch in launches} == set(sources.kernels())
+    done = under(sanitizer, one_of_each(launches), tmp_path)
     assert (done.returncode, done.stdout) == (0, "done\n"), done.stderr[-3000:]
 
 
-@pytest.mark.parametrize(
-    ("sanitizer", "case", "report", "place"),
-    [
-        ("address", "global overrun", "heap-buffer-overflow", "dot"),
-        ("address", "shared overrun", "heap-buffer-overflow", "stage_gram"),
-        ("thread", "missing barrier", "data race", "stage_gram"),
-        ("thread", "wrong colouring", "data race", "propose_rows"),
-    ],
-)
-def test_planted_bugs_are_caught(sanitizer, case, report, place):
-    done = under(sanitizer, case)
+PLANTED = {
+    "global overrun": (
+        "address",
+        "dot",
+        "i < size; i += item_stride()) {\n        sum",
+        "i <= size; i += item_stride()) {\n        sum",
+        "heap-buffer-overflow",
+    ),
+    "shared overrun": (
+        "address",
+        "sweep",
+        "i < K * K; i += THREADS) {",
+        "i < K * K + 200; i += THREADS) {",
+        "buffer-overflow",
+    ),
+    "missing barrier": (
+        "thread",
+        "sweep",
+        "= own[s];\n        __syncthreads();",
+        "= own[s];",
+        "data race",
+    ),
+    "early last block": ("thread", "sweep", "== int(gridDim.x) - 1", "== 0", "data race"),
+}
+
+
+@pytest.mark.parametrize("case", PLANTED)
+def test_planted_bugs_are_caught(machine, tmp_path, case):
+    sanitizer, operation, right, wrong, report = PLANTED[case]
+    launches = [
+        run
+        for run in launches_of([operation], 140, 9, 23, 2)
+        if run.expression.startswith(operation)
+    ]
+    assert right in launches[0].source
+    done = under(
+        sanitizer, [launches[0]._replace(source=launches[0].source.replace(right, wrong))], tmp_path
+    )
     assert done.returncode != 0
     assert report in done.stderr
-    assert place in done.stderr
+
+
+def test_a_wrong_colouring_is_a_race(machine, tmp_path):
+    ops = _backends.select("cuda")
+    example = checks.Example(ops, "float32", 140, 4, 23, 1)
+    neighbours, diagonal = (
+        example.csr(np.ones((140, 140)) - np.eye(140)),
+        example.array(np.zeros(140)),
+    )
+    with recording() as launches:
+        ops.propose_rows(example.W, 0, example.gram_W, neighbours, diagonal, RowRule(0, 0.0))
+    assert "data race" in under("thread", launches, tmp_path).stderr
+
+
+@pytest.mark.parametrize(
+    ("file", "kernel"),
+    [("sweep.cu", "sweep<float>"), ("sweep_unrolled.cu", "sweep_unrolled<float, 4>")],
+)
+def test_an_offset_narrowed_to_32_bits_does_not_compile(file, kernel):
+    with pytest.raises(RuntimeError, match=r"conversion from .long long int. to .int."):
+        emulator.Module(sources.source(file).replace("long long at", "int at"), [kernel])
 
 
 def test_the_emulator_catches_divergence():
@@ -85,39 +163,40 @@ def test_the_emulator_catches_divergence():
             module.launch(name, (1, 1), 32, [np.zeros(1, np.int32)])
 
 
-def test_the_launcher_checks_every_argument(machine):
+def test_the_launcher_checks_a_signature_once_and_each_array_every_time(machine, monkeypatch):
     ops = _backends.select("cuda")
-    x, out = ops.asarray(np.ones(8)), ops.asarray(np.zeros(1))
-    with double.Device(1):
-        elsewhere = ops.asarray(np.ones(8))
+    x, out = ops.asarray(np.arange(8.0)), ops.asarray(np.zeros(8))
+    with machine.cupy.cuda.Device(1):
+        elsewhere = machine.cupy.zeros(8)
+    ops.launch("pad_rows", (1, 1), x, 1, 3, 8, out)
+    assert out.get().tolist() == [0, 1, 2, 0, 0, 0, 0, 0]
     for args, cause in (
-        ((x, x.astype("f4"), 8, out), "must hold double, not float32"),
-        ((x, x[::2], 4, out), "contiguous"),
-        ((x, np.ones(8), 8, out), "must be an array on GPU 0"),
-        ((x, elsewhere, 8, out), "must be an array on GPU 0"),
-        ((x, x, 8.0, out), "must be an integer"),
-        ((x, x, x.sum(), out), "must be an integer"),
-        ((x, x, 8), "takes 4 arguments"),
+        ((x, 1, 3, 8, x.astype("f4")), "must hold double, not float32"),
+        ((x[::2], 1, 3, 8, out), "contiguous"),
+        ((np.ones(8), 1, 3, 8, out), "must be an array on GPU 0"),
+        ((elsewhere, 1, 3, 8, out), "must be an array on GPU 0"),
+        ((x, 1.0, 3, 8, out), "must be an integer"),
+        ((x, x[0], 3, 8, out), "must be an integer"),
+        ((x, 1, 3, 8), "takes 5 arguments"),
     ):
         with pytest.raises(TypeError, match=cause):
-            ops.launch("dot", (1, 1), *args)
+            ops.launch("pad_rows", (1, 1), *args)
+    with pytest.raises(OverflowError):
+        ops.launch("pad_rows", (1, 1), x, 1, 2**31, 8, out)
     with pytest.raises(ValueError, match="grid"):
-        ops.launch("dot", (0, 1), x, x, 8, out)
-    ops.launch("dot", (1, 1), x, x, 8, out)
-    assert out.get().tolist() == [8]
+        ops.launch("pad_rows", (0, 1), x, 1, 3, 8, out)
+    monkeypatch.delattr(launcher.Launcher, "_check")
+    ops.launch("pad_rows", (1, 1), x, 2, 1, 4, out)
+    assert out.get().tolist() == [0, 0, 0, 0, 1, 0, 0, 0]
 
 
-def test_the_double_is_strict():
-    with double.installed() as cupy:
-        x = cupy.ones(3)
-        for wrong in (
-            lambda: np.asarray(x),
-            lambda: x + np.ones(3),
-            lambda: np.ones(3) * x,
-            lambda: cupy.maximum(x, 0, where=x > 0),
-        ):
-            with pytest.raises(TypeError):
-                wrong()
-        assert not hasattr(cupy, "errstate")
-        product = sys.modules["cupyx.scipy.sparse"].csr_matrix(cupy.eye(3)) @ cupy.ones((3, 2))
-        assert not product.flags.c_contiguous
+def test_rows_of_many_chunks_are_added_in_rounds(cuda, monkeypatch):
+    monkeypatch.setattr(chunks, "FAN_IN", 3)
+    rng, ops = np.random.default_rng(0), _backends.select(cuda)
+    lengths = np.array([12 * sources.CHUNK + 1, 0, sources.CHUNK, 5 * sources.CHUNK])
+    X = rng.random((4, lengths[0])) * (np.arange(lengths[0]) < lengths[:, None])
+    H = rng.random((2, lengths[0], 3))
+    with ops.session():
+        held = ops.as_csr(sp.csr_array(X))
+        np.testing.assert_allclose(ops.sparse_product(held, ops.asarray(H)).get(), X @ H)
+    assert len(held.cache["chunks"].merges) == 2

@@ -1,8 +1,7 @@
 """Building blocks on pointers: a register-blocked product, packing and transposing."""
 
-from typing import Any, TypeAlias
-
 from gpunmf._backends.cpu.microkernel import HEIGHTS, WIDEST, multiply_block
+from gpunmf._backends.cpu.records import Pointer
 from gpunmf._backends.cpu.simd import (
     helper,
     lanes,
@@ -13,8 +12,6 @@ from gpunmf._backends.cpu.simd import (
     transpose_square,
     zeros,
 )
-
-Pointer: TypeAlias = Any
 
 
 @helper
@@ -57,8 +54,8 @@ def transpose(
 @helper
 def multiply(
     A: Pointer,
-    down: int,
-    across: int,
+    row_stride: int,
+    column_stride: int,
     rows: int,
     depth: int,
     B: Pointer,
@@ -67,9 +64,22 @@ def multiply(
     width: int,
 ) -> None:
     """C += A B. A has any strides and is read in place; `width` is a whole number of vectors."""
-    for j in range(0, width, WIDEST[0] * lanes(A)):
-        registers = min(WIDEST[0], (width - j) // lanes(A))
+    for j in range(0, width, WIDEST * lanes(A)):
+        registers = min(WIDEST, (width - j) // lanes(A))
         for top in range(0, rows, HEIGHTS[registers - 1]):
-            a, b, c = pointer(A, top * down), pointer(B, j), pointer(C, top * width + j)
-            operands = (a, down, across, rows - top, depth, b, lead, c, width, 0, 0, registers)
+            a, b, c = pointer(A, top * row_stride), pointer(B, j), pointer(C, top * width + j)
+            operands = (
+                a,
+                row_stride,
+                column_stride,
+                rows - top,
+                depth,
+                b,
+                lead,
+                c,
+                width,
+                0,
+                0,
+                registers,
+            )
             multiply_block(1, operands)

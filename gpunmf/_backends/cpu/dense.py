@@ -5,12 +5,13 @@ the factor's columns. So k is padded to half a vector, and a narrow factor fills
 row has two slots for each column of each restart, side by side, and is `width` long.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.cpu.blocks import Pointer, clear, copy, round_up
-from gpunmf._backends.cpu.microkernel import HEIGHTS, WIDEST, multiply_block
+from gpunmf._backends.cpu.blocks import clear, copy, round_up
+from gpunmf._backends.cpu.microkernel import HEIGHTS, WIDEST_PAIRED, multiply_block
+from gpunmf._backends.cpu.records import Blocking, Box, Pointer, Strided
 from gpunmf._backends.cpu.simd import (
     VECTOR_BYTES,
     helper,
@@ -23,7 +24,31 @@ from gpunmf._backends.cpu.simd import (
     weave,
     zeros,
 )
-from gpunmf._backends.protocol import HostArray
+from gpunmf._backends.types import HostArray
+
+
+class Lines(NamedTuple):
+    """`lines` runs of `length` adjacent entries, `lead` apart."""
+
+    X: Pointer
+    lead: int
+    lines: int
+    length: int
+
+
+class Woven(NamedTuple):
+    """The factor B and the sums C, with rows of `width`."""
+
+    B: Pointer
+    C: Pointer
+    width: int
+
+
+class Coming(NamedTuple):
+    """A range to prefetch evenly during a product, which overlaps memory with arithmetic."""
+
+    offset: int
+    length: int
 
 
 @helper
@@ -61,73 +86,96 @@ def unweave_rows(
 
 @helper
 def _multiply_pairs(
-    A: Pointer, down: int, across: int, rows: int, depth: int, woven: Any, coming: tuple[int, int]
+    A: Pointer,
+    row_stride: int,
+    column_stride: int,
+    rows: int,
+    depth: int,
+    woven: Woven,
+    coming: Coming,
 ) -> None:
     """`blocks.multiply` for an A of pairs."""
-    (B, C, width), size, j = woven, VECTOR_BYTES // lanes(A), 0
-    count, ahead = (width // lanes(A) - 1) // WIDEST[1] + 1, coming[0] * size
+    B, C, width = woven
+    size, j = VECTOR_BYTES // lanes(A), 0
+    count = (width // lanes(A) - 1) // WIDEST_PAIRED + 1
+    ahead = coming.offset * size
     steps = count * rows * depth
     for panels in range(count, 0, -1):  # of nearly equal widths, since a narrow one is slow
         registers = (width - j) // lanes(A) // panels
         height = HEIGHTS[registers - 1]
-        pace = coming[1] * size * height // max(1, steps) + 1
+        pace = coming.length * size * height // max(1, steps) + 1
         for top in range(0, rows, height):
-            fetch = (ahead - top * down * size, pace)
-            if coming[1] == 0:  # the same place in each of the next lines
-                fetch = (across * depth * size, across * size)
-            a, b, c = pointer(A, top * down), pointer(B, j), pointer(C, top * width + j)
-            operands = (a, down, across, rows - top, depth, b, width, c, width, *fetch, registers)
+            fetch = (ahead - top * row_stride * size, pace)
+            if coming.length == 0:  # the same place in each of the next lines
+                fetch = (column_stride * depth * size, column_stride * size)
+            a, b, c = pointer(A, top * row_stride), pointer(B, j), pointer(C, top * width + j)
+            operands = (
+                a,
+                row_stride,
+                column_stride,
+                rows - top,
+                depth,
+                b,
+                width,
+                c,
+                width,
+                *fetch,
+                registers,
+            )
             multiply_block(2, operands)
             ahead += pace * depth
         j += registers * lanes(A)
 
 
 @helper
-def multiply_lines(block: Any, flipped: bool, woven: Any, spare: Pointer, coming: Any) -> None:
-    """C += X B, or Xᵀ B if `flipped`, for `lines` runs of `length` adjacent entries.
-
-    `coming` is the offset from X and the length of a range to prefetch evenly meanwhile, which
-    overlaps memory with arithmetic. An odd last entry is paired with a zero in `spare`.
-    """
-    (X, lead, lines, length), (B, C, width), two = block, woven, np.intp(2)
+def multiply_lines(
+    block: Lines, flipped: bool, woven: Woven, spare: Pointer, coming: Coming
+) -> None:
+    """C += X B, or Xᵀ B if `flipped`. An odd last entry is paired with a zero in `spare`."""
+    X, lead, lines, length = block
+    B, C, width = woven
+    two = int(np.intp(2))  # not a literal, for which Numba would compile the callee again
     pairs = length // 2
     for _ in range(1 + length % 2):
         shape = (two, lead, pairs, lines) if flipped else (lead, two, lines, pairs)
-        _multiply_pairs(X, *shape, (B, C, width), coming)
+        _multiply_pairs(X, *shape, Woven(B, C, width), coming)
         if length % 2:
             for i in range(lines):
                 spare[2 * i], spare[2 * i + 1] = X[i * lead + length - 1], 0
             B, C = (B, pointer(C, pairs * width)) if flipped else (pointer(B, pairs * width), C)
-            X, lead, pairs, length, coming = spare, two, np.intp(1), two, (np.intp(0), np.intp(0))
+            X, lead = spare, two
+            pairs, length = two // 2, two
+            coming = Coming(two * 0, two * 0)
 
 
 @helper
-def _gather(
-    X: Pointer, strides: tuple[int, int], flipped: bool, rows: int, columns: Any, out: Pointer
-) -> None:
-    """Copy a block in the order that X has. Its columns are a range of `chosen`, or else of X."""
-    (down, across), (chosen, first, depth) = strides, columns
-    if flipped and down == 1:
+def _gather(matrix: Strided, flipped: bool, box: Box, chosen: Pointer, out: Pointer) -> None:
+    """Copy a box in the order that X has. Its columns are a range of `chosen`."""
+    _, row_stride, column_stride = matrix
+    X, rows = pointer(matrix.first, box.low * row_stride), box.high - box.low
+    first, depth = box.left, box.right - box.left
+    if flipped and row_stride == 1:
         for d in range(depth):
-            copy(pointer(X, chosen[first + d] * across), pointer(out, d * rows), rows)
+            copy(pointer(X, chosen[first + d] * column_stride), pointer(out, d * rows), rows)
         return
     apart, step = (1, rows) if flipped else (depth, 1)
     for i in range(rows):
-        row, target = pointer(X, i * down), pointer(out, i * apart)
+        row, target = pointer(X, i * row_stride), pointer(out, i * apart)
         for d in range(depth):
-            target[d * step] = row[chosen[first + d] * across]
+            target[d * step] = row[chosen[first + d] * column_stride]
 
 
-def product_scratch(block: tuple[int, int], width: int, gathers: bool) -> int:
-    return (block[0] + block[1]) * (width + 2) + gathers * block[0] * block[1]
+def product_scratch(block: Blocking, width: int, gathers: bool) -> int:
+    return (block.rows + block.columns) * (width + 2) + gathers * block.rows * block.columns
 
 
 @kernel
 def product(
-    box: tuple[int, int, int, int],
-    matrix: Any,
+    box: Box,
+    matrix: Strided,
+    flipped: bool,
     chosen: HostArray,
-    block: tuple[int, int],
+    block: Blocking,
     F: HostArray,
     out: HostArray,
     scratch: HostArray,
@@ -136,26 +184,39 @@ def product(
 
     Unless `chosen` is empty the matrix is made of those columns alone, and may have any strides.
     """
-    (low, high, left, right), (X, down, across, flipped) = box, matrix
+    low, high, left, right = box
+    X, row_stride, column_stride = matrix
     width = round_up(2 * F.shape[0] * F.shape[2], lanes(F))
-    B, C = pointer(scratch, 0), pointer(scratch, block[1] * width)
-    spare = pointer(C, block[0] * width)
-    gathered = pointer(spare, 2 * (block[0] + block[1]))
-    clear(B, block[1] * width)
-    for top in range(low, high, block[0]):
-        rows = min(block[0], high - top)
+    B, C = pointer(scratch, 0), pointer(scratch, block.columns * width)
+    spare = pointer(C, block.rows * width)
+    gathered = pointer(spare, 2 * (block.rows + block.columns))
+    clear(B, block.columns * width)
+    for top in range(low, high, block.rows):
+        rows = min(block.rows, high - top)
         clear(C, rows * width)
-        for d in range(left, right, block[1]):
-            depth = min(block[1], right - d)
+        for d in range(left, right, block.columns):
+            depth = min(block.columns, right - d)
             if top == low or depth < right - left:
                 weave_rows(F, d, depth, 1 if flipped else 2, B, width)
             lines, length = (depth, rows) if flipped else (rows, depth)
-            A, lead = pointer(X, top * down + d * across), across if flipped else down
+            A, lead = (
+                pointer(X, top * row_stride + d * column_stride),
+                column_stride if flipped else row_stride,
+            )
             if chosen.size:
-                columns = (pointer(chosen, 0), d, depth)
-                _gather(pointer(X, top * down), (down, across), flipped, rows, columns, gathered)
+                _gather(
+                    matrix,
+                    flipped,
+                    Box(top, top + rows, d, d + depth),
+                    pointer(chosen, 0),
+                    gathered,
+                )
                 A, lead = gathered, length
-            coming = (lines * lead, lines * length if lead == length and not chosen.size else 0)
-            multiply_lines((A, lead, lines, length), flipped, (B, C, width), spare, coming)
+            coming = Coming(
+                lines * lead, lines * length if lead == length and not chosen.size else 0
+            )
+            multiply_lines(
+                Lines(A, lead, lines, length), flipped, Woven(B, C, width), spare, coming
+            )
         step = 2 if flipped else 1
         unweave_rows(C, width, rows, step, pointer(out, top * out.shape[2]), out.shape)

@@ -1,144 +1,218 @@
-"""Kernels of the multiplicative solvers."""
+"""The gradient of a β-divergence from a dense X, without ever storing W Hᵀ.
 
-from typing import Any
+A tile of rows is transposed, so that each lane of a vector is one row and k needs no padding.
+For a few columns at a time the tile's products are formed, turned entry by entry into the
+gradient's two parts, and multiplied by the other factor, all within the first-level cache.
+"""
 
-import numpy as np
+import math
+from typing import NamedTuple
 
-from gpunmf._backends.cpu.blocks import Pointer, clear, copy, multiply, round_up, transpose
+from gpunmf._backends.cpu.blocks import clear, copy, transpose
+from gpunmf._backends.cpu.elementary import log2, power, sqrt
+from gpunmf._backends.cpu.panels import PANEL, TILE, contract, expand
+from gpunmf._backends.cpu.records import Box, Lanes, Pointer, Strided
 from gpunmf._backends.cpu.simd import (
+    at_least,
     fma,
     helper,
     if_less,
     kernel,
     lanes,
     load,
-    load_first,
-    log,
     pointer,
+    prefetch,
     splat,
     store,
-    store_first,
     total,
     zeros,
 )
-from gpunmf._backends.protocol import HostArray
+from gpunmf._backends.types import Factor, HostArray
 
-BLOCK_ROWS, BLOCK_COLUMNS = 48, 128
-"""The piece of W Hᵀ that the dense kernel forms at a time."""
-RUN = 64
-"""Stored entries that the sparse kernel divides at a time."""
+DEPTH = 32
+"""Columns of X that are laid out for a tile at a time: a whole number of panels."""
+LOG_2 = math.log(2)
 
 
-@kernel
-def multiplicative(low: int, high: int, problem: Any, limits: Any, out: HostArray) -> None:
-    (F, up, down), (l1, l2, power, tiny) = problem, limits
-    (restarts, n, k), z = F.shape, zeros(F, 1)
-    for r in range(restarts):
-        for i in range(low, high):
-            at = (r * n + i) * k
-            under = pointer(down, (r * n + i) * k if down.shape[1] == n else r * k)
-            f, over, new = pointer(F, at), pointer(up, at), pointer(out, at)
-            for j in range(0, k, lanes(z)):
-                x = load_first(z, f, j, k - j)
-                d = fma(splat(z, l2), x, load_first(z, under, j, k - j) + splat(z, l1))
-                ratio = if_less(z, d, load_first(z, over, j, k - j) / d, z * d)
-                if power != 1:
-                    store_first(new, j, ratio, k - j)
-                    for m in range(j, min(k, j + lanes(z))):
-                        new[m] = np.sqrt(np.sqrt(new[m])) if power == 0.25 else new[m] ** power
-                    ratio = load_first(z, new, j, k - j)
-                x = x * ratio
-                least = if_less(z, x, splat(z, tiny), z)
-                store_first(new, j, if_less(x, least, least, x), k - j)
+class Divergence(NamedTuple):
+    """β and `protocol.Guard`, whether to sum the divergence, and the least normal number."""
+
+    beta: float
+    floor: float
+    unreached: float
+    measure: bool
+    tiny: float
+
+
+class Parts(NamedTuple):
+    """`protocol.Gradient`, with one thread's share. For β = 1 the denominator is not written."""
+
+    numerator: Factor
+    denominator: Factor
+    divergence: HostArray
+
+
+class Shares(NamedTuple):
+    """Of the divergence, and of the sum of X where the product is 0."""
+
+    divergence: Lanes
+    unreached: Lanes
+
+
+class _Panel(NamedTuple):
+    """`lines` lines of X, `step` apart. `over` comes in as W Hᵀ."""
+
+    X: Pointer
+    step: int
+    lines: int
+    over: Pointer
+    under: Pointer
 
 
 @helper
-def _divide(x: Pointer, p: Pointer, count: int, floor: float, tiny: float) -> Any:
-    """p ← x / max(p, floor) in whole vectors; returns Σ x log(x / p)."""
-    z = zeros(p, 1)
-    least, small, loss = splat(z, floor), splat(z, tiny), z
-    for j in range(0, count, lanes(z)):
-        value, model = load_first(z, x, j, count - j), load_first(z, p, j, count - j)
-        ratio = value / if_less(model, least, least, model)
-        store(p, j, ratio)
-        loss = fma(value, log(if_less(ratio, small, small, ratio)), loss)
-    return total(loss)
+def added_up(shares: Shares, how: Divergence) -> float:
+    unreached = total(shares.unreached)
+    measured = total(shares.divergence) * (LOG_2 if how.beta == 1 else 1.0)
+    return measured + how.unreached * unreached if unreached > 0 else measured
+
+
+@helper
+def kl_ratio(x: Lanes, product: Lanes, how: Divergence, shares: Shares) -> tuple[Lanes, Shares]:
+    """x / p, and x log₂(x / p) added to the shares."""
+    z = splat(x, 0)
+    ratio = if_less(z, product, x / at_least(product, splat(x, how.floor)), z)
+    if not how.measure:
+        return ratio, shares
+    added = fma(x, log2(at_least(ratio, splat(x, how.tiny))), shares.divergence)
+    return ratio, Shares(
+        if_less(z, product, added, shares.divergence),
+        if_less(z, product, shares.unreached, shares.unreached + x),
+    )
+
+
+@helper
+def _kullback_leibler(panel: _Panel, how: Divergence, shares: Shares) -> Shares:
+    z = zeros(panel.X, TILE)
+    for line in range(panel.lines):
+        x, product = load(z, panel.X, line * panel.step), load(z, panel.over, line * lanes(z))
+        ratio, shares = kl_ratio(x, product, how, shares)
+        store(panel.over, line * lanes(z), ratio)
+    return shares
+
+
+@helper
+def _any_other(panel: _Panel, how: Divergence, shares: Shares) -> Shares:
+    """Roots serve where they can, and give forms of the divergence that do not cancel."""
+    z = zeros(panel.X, TILE)
+    one, beta = splat(z, 1), splat(z, how.beta)
+    divergence, unreached = shares
+    for line in range(panel.lines):
+        x, product = load(z, panel.X, line * panel.step), load(z, panel.over, line * lanes(z))
+        p, share = at_least(product, splat(z, how.floor)), z
+        if how.beta == 0:
+            under = if_less(z, product, one / p, z)
+            over = x * under * under
+            if how.measure:
+                share = fma(splat(z, -LOG_2), log2(x * under), x * under - one)
+        elif how.beta == 0.5:
+            under = if_less(z, product, one / sqrt(p), z)
+            over = x * under * under * under
+            if how.measure:
+                gap = sqrt(x) - p * under
+                share = (gap + gap) * gap * under
+        elif how.beta == 1.5:
+            under = if_less(z, product, sqrt(p), z)
+            over = if_less(z, product, x / under, z)
+            if how.measure:
+                root = sqrt(x)
+                share = splat(z, 2 / 3) * (root - under) * (root - under) * (root + root + under)
+        else:
+            under = if_less(z, product, power(p, beta - one), z)
+            over = if_less(z, product, x / p * under, z)
+            if how.measure:
+                share = fma(under, (beta - one) * p - beta * x, power(x, beta))
+                share = share * splat(z, 1 / (how.beta * (how.beta - 1)))
+        store(panel.over, line * lanes(z), over)
+        store(panel.under, line * lanes(z), under)
+        if how.beta > 1:
+            divergence = divergence + share
+        elif how.measure:
+            divergence = if_less(z, product, divergence + share, divergence)
+            unreached = if_less(z, product, unreached, unreached + x)
+    for i in range(panel.lines * lanes(z), PANEL * lanes(z), lanes(z)):
+        store(panel.under, i, z)
+    return Shares(divergence, unreached)
+
+
+@helper
+def _ask_for(block: Pointer, X: Strided, first: int) -> None:
+    """A panel's share of the next block, whose lines are too far apart to be foreseen."""
+    tile, line = TILE * lanes(block), 64 // X.first.itemsize
+    if X.row_stride == 1:
+        for column in range(first, first + PANEL):
+            for row in range(0, tile + 1, line):
+                prefetch(block, column * X.column_stride + row)
+    else:
+        for row in range(first * tile // DEPTH, (first + PANEL) * tile // DEPTH):
+            for column in range(line - 1, DEPTH, line):
+                prefetch(block, row * X.row_stride + column)
+
+
+def scratch_size(k: int, register: int) -> int:
+    return (3 * k + DEPTH + 2 * PANEL) * TILE * register + PANEL * k
 
 
 @kernel
-def sparse_kl(
-    low: int,
-    high: int,
-    csr: Any,
-    F: HostArray,
-    other: HostArray,
-    limits: Any,
-    out: Any,
-    scratch: HostArray,
+def gradient(
+    box: Box, X: Strided, F: Factor, other: Factor, how: Divergence, out: Parts, scratch: HostArray
 ) -> None:
-    """`other` is padded to whole vectors: shape (restarts, columns, width)."""
-    (restarts, n, k), (_, m, width), (up, loss), z = F.shape, other.shape, out, zeros(F, 1)
-    f, sums, model = pointer(scratch, 0), pointer(scratch, width), pointer(scratch, 2 * width)
-    clear(f, width)
-    for r in range(restarts):
-        H = pointer(other, r * m * width)
-        for i in range(low, high):
-            copy(pointer(F, (r * n + i) * k), f, k)
-            clear(sums, width)
-            for first in range(csr[2][i], csr[2][i + 1], RUN):
-                count, columns = min(RUN, csr[2][i + 1] - first), pointer(csr[1], first)
-                for p in range(count):
-                    run, h = z, pointer(H, columns[p] * width)
-                    for j in range(0, width, lanes(z)):
-                        run = fma(load(z, f, j), load(z, h, j), run)
-                    model[p] = total(run)
-                loss[r] += _divide(pointer(csr[0], first), model, count, limits[0], limits[1])
-                for j in range(0, width, lanes(z)):
-                    run = load(z, sums, j)
-                    for p in range(count):
-                        run = fma(splat(z, model[p]), load(z, H, columns[p] * width + j), run)
-                    store(sums, j, run)
-            copy(sums, pointer(up, (r * n + i) * k), k)
-
-
-def dense_scratch(width: int) -> int:
-    return BLOCK_ROWS * (2 * BLOCK_COLUMNS + width)
-
-
-@kernel
-def dense_kl(
-    low: int,
-    high: int,
-    matrix: Any,
-    F: HostArray,
-    others: Any,
-    limits: Any,
-    out: Any,
-    scratch: HostArray,
-) -> None:
-    """`others` is the other factor padded, and transposed and padded. X is in C or F order."""
-    (X, down, across), (other, flipped), (up, loss) = matrix, others, out
-    (restarts, n, k), (_, m, width), lead = F.shape, other.shape, flipped.shape[2]
-    P, one = pointer(scratch, 0), np.intp(1)
-    values = pointer(P, BLOCK_ROWS * BLOCK_COLUMNS)
-    C = pointer(values, BLOCK_ROWS * BLOCK_COLUMNS)
-    for top in range(low, high, BLOCK_ROWS):
-        rows = min(BLOCK_ROWS, high - top)
+    """One of X's strides is 1."""
+    restarts, n, k = F.shape
+    m, z = other.shape[1], zeros(F, TILE)
+    tile = lanes(z)
+    f = pointer(scratch, 0)
+    numerator, denominator = pointer(f, k * tile), pointer(f, 2 * k * tile)
+    values = pointer(f, 3 * k * tile)
+    over, under = pointer(values, DEPTH * tile), pointer(values, (DEPTH + PANEL) * tile)
+    last_rows = pointer(under, PANEL * tile)
+    for top in range(box.low, box.high, tile):
+        rows = min(tile, box.high - top)
         for r in range(restarts):
-            clear(C, rows * width)
-            for left in range(0, m, BLOCK_COLUMNS):
-                count = min(BLOCK_COLUMNS, m - left)
-                span = round_up(count, lanes(F))
-                x, step = pointer(X, top * down + left * across), down
-                if across != 1:
-                    transpose(x, across, values, span, count, rows)
-                    x, step = values, span
-                clear(P, rows * span)
-                B = pointer(flipped, r * k * lead + left)
-                multiply(pointer(F, (r * n + top) * k), k, one, rows, k, B, lead, P, span)
-                for i in range(rows):
-                    loss[r] += _divide(pointer(x, i * step), pointer(P, i * span), count, *limits)
-                B = pointer(other, (r * m + left) * width)
-                multiply(P, span, one, rows, count, B, width, C, width)
-            for i in range(rows):
-                copy(pointer(C, i * width), pointer(up, (r * n + top + i) * k), k)
+            at = (r * n + top) * k
+            clear(f, (3 * k + DEPTH) * tile)
+            transpose(pointer(F, at), k, f, tile, rows, k)
+            for left in range(box.left, box.right, DEPTH):
+                depth, shares = min(DEPTH, box.right - left), Shares(z, z)
+                block = pointer(X.first, top * X.row_stride + left * X.column_stride)
+                x, step = values, tile
+                if X.row_stride != 1:
+                    transpose(block, X.row_stride, values, tile, rows, depth)
+                elif rows == tile:
+                    x, step = block, X.column_stride
+                else:
+                    for line in range(depth):
+                        copy(
+                            pointer(block, line * X.column_stride),
+                            pointer(values, line * tile),
+                            rows,
+                        )
+                for first in range(0, depth, PANEL):
+                    _ask_for(pointer(block, DEPTH * X.column_stride), X, first)
+                    lines, H = min(PANEL, depth - first), pointer(other, (r * m + left + first) * k)
+                    if lines < PANEL:
+                        clear(last_rows, PANEL * k)
+                        copy(H, last_rows, lines * k)
+                        H = last_rows
+                    expand(H, k, f, over)
+                    panel = _Panel(pointer(x, first * step), step, lines, over, under)
+                    if how.beta == 1:
+                        shares = _kullback_leibler(panel, how, shares)
+                    else:
+                        shares = _any_other(panel, how, shares)
+                        contract(H, k, under, denominator)
+                    contract(H, k, over, numerator)
+                if how.measure:
+                    out.divergence[r] += added_up(shares, how)
+            transpose(numerator, tile, pointer(out.numerator, at), k, k, rows)
+            if how.beta != 1:
+                transpose(denominator, tile, pointer(out.denominator, at), k, k, rows)

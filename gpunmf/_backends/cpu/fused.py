@@ -1,14 +1,20 @@
 """A half-step and the next one's cross product, while each block of a dense X is in the cache."""
 
-from typing import Any
-
 import numpy as np
 
 from gpunmf._backends.cpu.blocks import clear, round_up
-from gpunmf._backends.cpu.dense import multiply_lines, unweave_rows, weave_rows
+from gpunmf._backends.cpu.dense import (
+    Coming,
+    Lines,
+    Woven,
+    multiply_lines,
+    unweave_rows,
+    weave_rows,
+)
+from gpunmf._backends.cpu.records import Strided, SweepControls, SweepLimits, SweepOutput
 from gpunmf._backends.cpu.simd import kernel, lanes, pointer
-from gpunmf._backends.cpu.sweeps import sweep_rows, table_size, tabulate
-from gpunmf._backends.protocol import HostArray
+from gpunmf._backends.cpu.sweeps import Subproblem, sweep_rows, table_size, tabulate
+from gpunmf._backends.types import Factor, Gram, HostArray
 
 BLOCK_ROWS = 96
 """A whole number of register blocks and of the sweep's tiles."""
@@ -25,18 +31,20 @@ def through_scratch(restarts: int, k: int, m: int, width: int) -> int:
 def sweep_through(
     low: int,
     high: int,
-    problem: Any,
-    matrix: Any,
-    limits: tuple[float, float, float],
-    how: Any,
-    out: Any,
-    back: HostArray,
+    X: Strided,
+    other: Factor,
+    F: Factor,
+    gram: Gram,
+    limits: SweepLimits,
+    how: SweepControls,
+    out: SweepOutput,
+    back: Factor,
     scratch: HostArray,
 ) -> None:
-    """`matrix` is the first entry of a row-major X and the distance between its rows."""
-    (F, gram, other), (X, down), one, two = problem, matrix, np.intp(1), np.intp(2)
-    (restarts, m, k), size = other.shape, table_size(other.shape[2])
-    width = round_up(2 * restarts * k, lanes(F))
+    """X is row-major."""
+    restarts, m, k = other.shape
+    one, two = np.intp(1), np.intp(2)
+    size, width = table_size(k), round_up(2 * restarts * k, lanes(F))
     B, sums = pointer(scratch, 0), pointer(scratch, (m + 1) // 2 * width)
     C = pointer(sums, (m + 1) // 2 * width)
     spare = pointer(C, BLOCK_ROWS * width)
@@ -46,17 +54,18 @@ def sweep_through(
     clear(B, (m + 1) // 2 * 2 * width)
     weave_rows(other, np.intp(0), m, two, B, width)
     for r in range(restarts):
-        tabulate(pointer(gram, r * k * k), k, limits[2], pointer(tables, r * size))
+        tabulate(pointer(gram, r * k * k), k, limits.tiny, pointer(tables, r * size))
     step = 64 if m * F.itemsize > LONG_ROW_BYTES else BLOCK_ROWS
     for top in range(low, high, step):
         rows = min(step, high - top)
-        block, half = (pointer(X, top * down), down, rows, m), rows * m // 2 * (down == m)
+        block = Lines(pointer(X.first, top * X.row_stride), X.row_stride, rows, m)
+        half = rows * m // 2 * (X.row_stride == m)
         clear(C, rows * width)
-        multiply_lines(block, np.bool_(False), (B, C, width), spare, (2 * half, half))
+        multiply_lines(block, np.bool_(False), Woven(B, C, width), spare, Coming(2 * half, half))
         unweave_rows(C, width, rows, one, cross, (restarts, np.intp(BLOCK_ROWS), k))
         for r in range(restarts):
-            given = (pointer(cross, r * BLOCK_ROWS * k), pointer(tables, r * size), 0.0)
+            given = Subproblem(pointer(cross, r * BLOCK_ROWS * k), pointer(tables, r * size), 0.0)
             sweep_rows(F, r, top, rows, given, limits, how, out, rest)
-        weave_rows(out[1], top, rows, one, C, width)
-        multiply_lines(block, np.bool_(True), (C, sums, width), spare, (3 * half, half))
+        weave_rows(out.extrapolated, top, rows, one, C, width)
+        multiply_lines(block, np.bool_(True), Woven(C, sums, width), spare, Coming(3 * half, half))
     unweave_rows(sums, width, m, two, pointer(back, 0), back.shape)

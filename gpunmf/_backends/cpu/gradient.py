@@ -1,11 +1,12 @@
 """NeNMF's inner loop, on transposed tiles as in `sweeps`."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from gpunmf._backends.cpu.blocks import Pointer, clear, multiply, transpose
+from gpunmf._backends.constants import NESTEROV_QUICK_STEPS, POWER_STEPS
+from gpunmf._backends.cpu.blocks import clear, multiply, transpose
+from gpunmf._backends.cpu.records import Lanes, Pointer
 from gpunmf._backends.cpu.simd import (
     fma,
     helper,
@@ -20,7 +21,7 @@ from gpunmf._backends.cpu.simd import (
     zeros,
 )
 from gpunmf._backends.cpu.sweeps import TILE
-from gpunmf._backends.protocol import NESTEROV_QUICK_STEPS, HostArray
+from gpunmf._backends.types import Factor, Gram, HostArray, Sums
 
 
 def nesterov_scratch(k: int, register: int) -> int:
@@ -28,7 +29,9 @@ def nesterov_scratch(k: int, register: int) -> int:
 
 
 @helper
-def _move(G: Pointer, f: Pointer, c: Pointer, l1: float, rate: float, k: int, move: Pointer) -> Any:
+def _move(
+    G: Pointer, f: Pointer, c: Pointer, l1: float, rate: float, k: int, move: Pointer
+) -> Lanes:
     """Store rate × gradient; return the squared norm of its projection."""
     z = zeros(f, TILE)
     n, norm = lanes(z), z
@@ -46,15 +49,18 @@ def _move(G: Pointer, f: Pointer, c: Pointer, l1: float, rate: float, k: int, mo
 def nesterov(
     low: int,
     high: int,
-    problem: Any,
+    F: Factor,
+    gram: Factor,
+    cross: Factor,
     l1: float,
-    how: Any,
+    rates: HostArray,
+    tol: HostArray,
+    steps: int,
     out: HostArray,
     slow: HostArray,
     scratch: HostArray,
 ) -> None:
     """The gradient is linear, so the extrapolated step mixes two plain ones: one product a step."""
-    (F, gram, cross), (rates, tol, steps) = problem, how
     (restarts, n, k), z = F.shape, zeros(F, TILE)
     tile = lanes(z)
     f, c = pointer(scratch, 0), pointer(scratch, k * tile)
@@ -76,10 +82,30 @@ def nesterov(
                 if total(moving) == 0:
                     break
                 for j in range(0, k * tile, tile):
-                    plain = load(z, f, j) - load(z, move, j)
-                    x = fma(splat(z, momentum), plain - load(z, last, j), plain)
-                    store(last, j, plain)
+                    stepped = load(z, f, j) - load(z, move, j)
+                    x = fma(splat(z, momentum), stepped - load(z, last, j), stepped)
+                    store(last, j, stepped)
                     store(f, j, if_less(z, moving, if_less(x, z, z, x), load(z, f, j)))
                 following = (1 + math.sqrt(4 * alpha * alpha + 1)) / 2
                 alpha, momentum = following, (alpha - 1) / following
             transpose(f, tile, pointer(out, at), k, k, rows)
+
+
+@kernel
+def lipschitz(gram: Gram, vectors: HostArray, bounds: Sums) -> None:
+    """`vectors` has room for two."""
+    restarts, k, _ = gram.shape
+    v, image = pointer(vectors, 0), pointer(vectors, k)
+    for r in range(restarts):
+        for j in range(k):
+            v[j] = 1
+        for _ in range(POWER_STEPS + 1):
+            top = bounds[r] = 0.0
+            for j in range(k):
+                image[j] = 0
+                for m in range(k):
+                    image[j] += gram[r, j, m] * v[m]
+                top = max(image[j], top)
+                bounds[r] = max(image[j] / v[j], bounds[r])
+            for j in range(k):
+                v[j] = max(image[j] / (top if top > 0 else 1.0), 1e-30)

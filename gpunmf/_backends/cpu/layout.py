@@ -1,15 +1,18 @@
 """Arrays in the few forms that the kernels are compiled for, and their split between threads."""
 
+import ctypes
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from gpunmf._backends.cpu.records import Blocking, CsrArrays, Strided
 from gpunmf._backends.cpu.simd import VECTOR_BYTES
 from gpunmf._backends.cpu.threads import Team
 from gpunmf._backends.machine import Share
-from gpunmf._backends.protocol import Csr, HostArray
+from gpunmf._backends.protocol import Csr
+from gpunmf._backends.types import HostArray, Matrix
 
 GRAIN = 4_000_000
 """The least work, in multiply-adds, that repays waking a thread."""
@@ -19,20 +22,27 @@ ROW_COST = 4
 """A sparse row's overhead, in stored entries."""
 STREAMED = 32
 """The cost of moving one element through memory, in multiply-adds."""
+STRIP_BYTES, STRIP_ENTRIES, STRIP_ROWS = 200_000, 32, 512
+"""A sparse matrix's strip: its share of the cache, the least entries a row, and its height."""
 ALIGNED_BYTES = 8192
 TINY = {4: float(np.finfo(np.float32).smallest_normal), 8: float(np.finfo(float).smallest_normal)}
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> HostArray:
+def address(array: HostArray) -> int:
+    """Of a writable array that is not empty; several times quicker than `array.ctypes.data`."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> HostArray:
     """An empty array that starts on a cache line, unless it is too small for that to matter."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < ALIGNED_BYTES:
         return np.empty(shape, dtype)
     raw = np.empty(size + 64, np.uint8)
-    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % 64)
+    return np.ndarray(shape, dtype, raw, -address(raw) % 64)
 
 
-def plain(array: HostArray) -> HostArray:
+def contiguous(array: HostArray) -> HostArray:
     """Contiguous and writable, so that Numba sees one type."""
     return array if array.flags.carray else np.array(array, order="C")
 
@@ -44,16 +54,23 @@ def frozen(array: HostArray) -> HostArray:
     return view
 
 
-def strided(X: HostArray) -> tuple[HostArray, int, int]:
-    """A nonempty matrix as its first element and its two strides in elements."""
+def strided(X: Matrix) -> Strided:
+    """X is not empty."""
     X = X if X.flags.aligned else X.copy()
-    return frozen(X[0, :1]), X.strides[0] // X.itemsize, X.strides[1] // X.itemsize
+    return Strided(frozen(X[0, :1]), X.strides[0] // X.itemsize, X.strides[1] // X.itemsize)
 
 
-def csr_arrays(X: Csr) -> tuple[HostArray, HostArray, HostArray]:
+def csr_arrays(X: Csr) -> CsrArrays:
     if "arrays" not in X.cache:
-        X.cache["arrays"] = frozen(X.data), frozen(X.indices), X.indptr.astype(np.int64)
+        X.cache["arrays"] = CsrArrays(frozen(X.data), frozen(X.indices), X.indptr.astype(np.int64))
     return X.cache["arrays"]
+
+
+def strips(X: Csr, row_bytes: int) -> Blocking:
+    """Strips of columns whose rows of a factor, `row_bytes` each, stay in the cache."""
+    n, m = X.shape
+    count = max(1, min(m * row_bytes // STRIP_BYTES, len(X.data) // (STRIP_ENTRIES * n + 1)))
+    return Blocking(64 if count == 1 else STRIP_ROWS, m // count + 1)
 
 
 def register(array: HostArray) -> int:
@@ -70,9 +87,9 @@ class Workers:
 
     def __init__(self, share: Share) -> None:
         self.team = Team(share)
-        self._scratch: dict[tuple[int, Any], HostArray] = {}
+        self._scratch: dict[tuple[int, DTypeLike], HostArray] = {}
 
-    def scratch(self, part: int, size: int, dtype: Any) -> HostArray:
+    def scratch(self, part: int, size: int, dtype: DTypeLike) -> HostArray:
         held = self._scratch.get((part, dtype))
         if held is None or len(held) < size:
             least = ALIGNED_BYTES // 4  # so that it is aligned
@@ -99,11 +116,12 @@ class Workers:
             X.cache[key] = np.searchsorted(cost, np.linspace(0, cost[-1], parts + 1)).tolist()
         return X.cache[key]
 
-    def run(self, bounds: list[int], task: Callable[[int, int, int], Any]) -> None:
+    def run(self, bounds: list[int], task: Callable[[int, int, int], object]) -> None:
         """Call task(part, low, high) for every share at once."""
         if len(bounds) == 2:
-            return task(0, *bounds)
-        self.team.run(lambda part: task(part, bounds[part], bounds[part + 1]), len(bounds) - 1)
+            task(0, *bounds)
+        else:
+            self.team.run(lambda part: task(part, bounds[part], bounds[part + 1]), len(bounds) - 1)
 
 
 def tally(bounds: list[int], *shape: int) -> HostArray:

@@ -1,11 +1,13 @@
 """Coordinate descent where each row has its own Gram matrix. Each lane of a vector is one row."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.cpu.blocks import Pointer, clear, copy, multiply, round_up, transpose
+from gpunmf._backends.constants import DEAD_PIVOT
+from gpunmf._backends.cpu.blocks import clear, copy, multiply, round_up, transpose
 from gpunmf._backends.cpu.products import GRAM_ROWS
+from gpunmf._backends.cpu.records import CsrArrays, Lanes, Pointer, SweepControls, SweepOutput
 from gpunmf._backends.cpu.simd import (
     fma,
     helper,
@@ -21,7 +23,26 @@ from gpunmf._backends.cpu.simd import (
     zeros,
 )
 from gpunmf._backends.cpu.sweeps import finish_rows
-from gpunmf._backends.protocol import DEAD_PIVOT, HostArray
+from gpunmf._backends.types import Factor, Gram, HostArray
+
+
+class MaskedLimits(NamedTuple):
+    """The penalties, and the type's precision and least normal number."""
+
+    l1: float
+    l2: float
+    eps: float
+    tiny: float
+
+
+class _Tile(NamedTuple):
+    """Each row's Gram matrix without its diagonal, the row, its cross product, and its pivots."""
+
+    G: Pointer
+    f: Pointer
+    c: Pointer
+    pivots: Pointer
+    inverses: Pointer
 
 
 def masked_scratch(k: int, width: int, register: int) -> int:
@@ -29,9 +50,11 @@ def masked_scratch(k: int, width: int, register: int) -> int:
 
 
 @helper
-def _row_gram(pattern: Any, i: int, other: Pointer, k: int, G: Pointer, gathered: Pointer) -> None:
+def _row_gram(
+    pattern: CsrArrays, i: int, other: Pointer, k: int, G: Pointer, gathered: Pointer
+) -> None:
     """G = Σ h hᵀ over the rows of `other` that row i lists."""
-    indices, indptr, width = pattern[1], pattern[2], round_up(k, lanes(G))
+    indices, indptr, width = pattern.indices, pattern.indptr, round_up(k, lanes(G))
     clear(G, k * width)
     for first in range(indptr[i], indptr[i + 1], GRAM_ROWS):
         count = min(GRAM_ROWS, indptr[i + 1] - first)
@@ -41,9 +64,10 @@ def _row_gram(pattern: Any, i: int, other: Pointer, k: int, G: Pointer, gathered
 
 
 @helper
-def _complete(tile: Any, k: int, full: Pointer, complement: Any, limits: Any) -> None:
+def _complete(tile: _Tile, k: int, full: Pointer, complement: Lanes, limits: MaskedLimits) -> None:
     """Turn the listed entries' sums into Gram matrices, with the diagonal held apart."""
-    (G, _, c, pivots, inverses), (l1, l2, eps, tiny) = tile, limits
+    G, _, c, pivots, inverses = tile
+    l1, l2, eps, tiny = limits
     z = zeros(G, 1)
     n = lanes(z)
     for j in range(k * k):
@@ -59,7 +83,7 @@ def _complete(tile: Any, k: int, full: Pointer, complement: Any, limits: Any) ->
 
 
 @helper
-def _pull(G: Pointer, f: Pointer, k: int, j: int) -> Any:
+def _pull(G: Pointer, f: Pointer, k: int, j: int) -> Lanes:
     """Σ G_jl f_l, ending with the coordinate that changed last so that little waits for it."""
     run = zeros(G, 1)
     n = lanes(run)
@@ -71,7 +95,8 @@ def _pull(G: Pointer, f: Pointer, k: int, j: int) -> Any:
 
 
 @helper
-def _descend(tile: Any, k: int, sweeps: int, sums: Pointer) -> None:
+def _descend(tile: _Tile, k: int, sweeps: int, changes: Pointer) -> float:
+    """Returns the objective."""
     G, f, c, pivots, inverses = tile
     z = zeros(G, 1)
     n, objective = lanes(z), z
@@ -83,31 +108,34 @@ def _descend(tile: Any, k: int, sweeps: int, sums: Pointer) -> None:
             step = x - load(z, f, j * n)
             store(f, j * n, x)
             change = fma(load(z, pivots, j * n) * step, step, change)
-        sums[1 + s] += total(change)
+        changes[s] += total(change)
     for j in range(k):
         x = load(z, f, j * n)
         half = splat(z, 0.5) * fma(load(z, pivots, j * n), x, _pull(G, f, k, j))
         objective = fma(x, half - load(z, c, j * n), objective)
-    sums[0] += total(objective)
+    return total(objective)
 
 
 @kernel
 def masked_sweep(
     low: int,
     high: int,
-    problem: Any,
-    mask: Any,
-    limits: Any,
-    how: Any,
-    out: Any,
+    F: Factor,
+    other: Factor,
+    gram: Gram,
+    cross: Factor,
+    pattern: CsrArrays,
+    complement: HostArray,
+    limits: MaskedLimits,
+    how: SweepControls,
+    out: SweepOutput,
     scratch: HostArray,
 ) -> None:
-    (F, gram, cross, other), (pattern, complement), plain, sums = problem, mask, out[0], out[3]
     (restarts, n, k), z = F.shape, zeros(F, 1)
     count, width = lanes(z), round_up(k, lanes(z))
     G, size = pointer(scratch, 0), k * count
     f, c = pointer(G, k * size), pointer(G, (k + 1) * size)
-    tile = (G, f, c, pointer(c, size), pointer(c, 2 * size))
+    tile = _Tile(G, f, c, pointer(c, size), pointer(c, 2 * size))
     gathered = pointer(c, 3 * size)
     by_row = pointer(gathered, GRAM_ROWS * width)
     for r in range(restarts):
@@ -127,6 +155,7 @@ def masked_sweep(
             transpose(pointer(cross, at), k, c, count, rows, k)
             flags = load_first(z, pointer(complement, 0), top, rows)
             _complete(tile, k, pointer(gram, r * k * k), flags, limits)
-            _descend(tile, k, how[0][r], pointer(sums, r * sums.shape[1]))
-            transpose(f, count, pointer(plain, at), k, k, rows)
+            changes = pointer(out.changes, r * out.changes.shape[1])
+            out.objective[r] += _descend(tile, k, how.sweeps[r], changes)
+            transpose(f, count, pointer(out.updated, at), k, k, rows)
         finish_rows(r, low, high - low, how, out, gathered)

@@ -6,6 +6,7 @@ and keeps all the sums in registers. An entry may also be a pair of adjacent num
 alternate along the vector.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -16,6 +17,7 @@ from numba.extending import intrinsic
 from gpunmf._backends.cpu.simd import (
     REGISTERS,
     VECTOR_BYTES,
+    Intrinsic,
     ir_address,
     ir_fma,
     ir_prefetch,
@@ -23,25 +25,31 @@ from gpunmf._backends.cpu.simd import (
     require_alike,
 )
 
-WIDEST = (2, 4 if REGISTERS == 32 else 2)
+WIDEST, WIDEST_PAIRED = 2, 4 if REGISTERS == 32 else 2
 """Vectors across the block, for single entries and for pairs. Each width lengthens compiling."""
-HEIGHTS = tuple(min(8, (REGISTERS - 1) // across - 1) for across in range(1, max(WIDEST) + 1))
+HEIGHTS = tuple(min(8, (REGISTERS - 1) // count - 1) for count in range(1, WIDEST_PAIRED + 1))
 """Rows for each width: what the registers hold, beside a row of B and an entry of A."""
 _I64 = ir.IntType(64)
 
 
-def _opaque(builder: Any, value: Any) -> Any:
+def _opaque(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     """Hide a pointer's origin, or LLVM gives every row a pointer of its own to advance."""
     kind = ir.FunctionType(value.type, [value.type])
     return builder.asm(kind, "", "=r,0", [value], side_effect=False)
 
 
-def _emit_block(builder: Any, args: Any, vector: Any, registers: int, group: int) -> None:
-    A, down, across, rows, depth, B, lead, C, width, ahead, pace, _ = args
+def _emit_block(
+    builder: ir.IRBuilder,
+    args: Sequence[ir.Value],
+    vector: ir.VectorType,
+    registers: int,
+    group: int,
+) -> None:
+    A, row_stride, column_stride, rows, depth, B, lead, C, width, ahead, pace, _ = args
     count, height = vector.count, HEIGHTS[registers - 1]
     inside = [builder.icmp_signed("<", _I64(i), rows) for i in range(height)]
     offsets = [
-        builder.mul(builder.select(inside[i], _I64(i), _I64(0)), down) for i in range(height)
+        builder.mul(builder.select(inside[i], _I64(i), _I64(0)), row_stride) for i in range(height)
     ]
     coming = builder.gep(builder.bitcast(A, ir.IntType(8).as_pointer()), [ahead])
     sums = [[cgutils.alloca_once(builder, vector) for _ in range(registers)] for _ in offsets]
@@ -49,7 +57,7 @@ def _emit_block(builder: Any, args: Any, vector: Any, registers: int, group: int
         for slot in slots:
             builder.store(vector(None), slot)
     with cgutils.for_range(builder, depth) as loop:
-        x = _opaque(builder, builder.gep(A, [builder.mul(loop.index, across)]))
+        x = _opaque(builder, builder.gep(A, [builder.mul(loop.index, column_stride)]))
         row = builder.gep(B, [builder.mul(loop.index, lead)])
         places = [ir_address(builder, row, _I64(v * count), vector) for v in range(registers)]
         factor = [builder.load(place, align=1) for place in places]
@@ -71,7 +79,7 @@ def _emit_block(builder: Any, args: Any, vector: Any, registers: int, group: int
 
 
 @intrinsic(prefer_literal=True)
-def multiply_block(_: Any, group: Any, operands: Any) -> Any:
+def multiply_block(_: object, group: types.Type, operands: types.Type) -> Intrinsic:
     """C += A B for the first few of A's rows, whose entries are `group` (a constant) numbers.
 
     `operands` are `blocks.multiply`'s, then `ahead`, `pace` and the vectors across. With pairs,
@@ -79,12 +87,13 @@ def multiply_block(_: Any, group: Any, operands: Any) -> Any:
     """
     if not isinstance(group, types.IntegerLiteral):
         return None
-    A, B, C, size = operands[0], operands[5], operands[7], types.intp
+    A, _, _, _, _, B, _, C, *_ = operands
+    size = types.intp
 
-    def emit(context: Any, builder: Any, __: Any, args: Any) -> None:
+    def emit(context: Any, builder: ir.IRBuilder, __: object, args: Sequence[ir.Value]) -> None:
         element, values = context.get_value_type(A.dtype), cgutils.unpack_tuple(builder, args[1])
         vector = ir.VectorType(element, VECTOR_BYTES * 8 // A.dtype.bitwidth)
-        for count in range(1, WIDEST[group.literal_value - 1] + 1):
+        for count in range(1, (WIDEST if group.literal_value == 1 else WIDEST_PAIRED) + 1):
             with builder.if_then(builder.icmp_signed("==", values[-1], _I64(count))):
                 _emit_block(builder, values, vector, count, group.literal_value)
 

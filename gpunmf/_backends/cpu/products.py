@@ -4,11 +4,12 @@ Each works on the rows from `low` to `high`.
 A packed factor has shape (rows, width): all restarts side by side, padded to whole vectors.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.cpu.blocks import Pointer, clear, copy, multiply, pad_rows, round_up
+from gpunmf._backends.cpu.blocks import clear, copy, multiply, pad_rows, round_up
+from gpunmf._backends.cpu.records import Blocking, CsrArrays, Lanes, Pointer
 from gpunmf._backends.cpu.simd import (
     fma,
     helper,
@@ -23,10 +24,21 @@ from gpunmf._backends.cpu.simd import (
     total,
     zeros,
 )
-from gpunmf._backends.protocol import HostArray
+from gpunmf._backends.types import Factor, HostArray
 
 GRAM_ROWS = 64
 """Rows in one register sum of a Gram matrix; four of these go into each float64 addition."""
+
+
+class _Strips(NamedTuple):
+    """A sparse matrix cut into strips of columns; `cursors` has where each row has got to."""
+
+    data: Pointer
+    indices: Pointer
+    indptr: Pointer
+    columns: int
+    strip: int
+    cursors: Pointer
 
 
 @kernel
@@ -47,7 +59,9 @@ def _unpack(source: Pointer, width: int, top: int, rows: int, out: HostArray) ->
 
 
 @helper
-def _sparse_panel(z: Any, X: Any, top: int, rows: int, B: Pointer, C: Pointer, width: int) -> None:
+def _sparse_panel(
+    z: Lanes, X: _Strips, top: int, rows: int, B: Pointer, C: Pointer, width: int
+) -> None:
     """A strip of X's columns at a time, so that the strip's rows of B stay in cache."""
     data, indices, indptr, columns, strip, cursors = X
     for left in range(0, columns, strip):
@@ -72,17 +86,18 @@ def _sparse_panel(z: Any, X: Any, top: int, rows: int, B: Pointer, C: Pointer, w
 def sparse(
     low: int,
     high: int,
-    csr: Any,
-    block: tuple[int, int],
+    csr: CsrArrays,
+    block: Blocking,
     packed: HostArray,
-    out: HostArray,
-    scratch: Any,
+    out: Factor,
+    sums: HostArray,
+    cursors: HostArray,
 ) -> None:
-    (columns, width), sums = packed.shape, scratch[0]
-    arrays = pointer(csr[0], 0), pointer(csr[1], 0), pointer(csr[2], 0)
-    X = (*arrays, max(1, columns), block[1], pointer(scratch[1], 0))
-    for top in range(low, high, block[0]):
-        rows, j = min(block[0], high - top), 0
+    columns, width = packed.shape
+    data, indices, indptr = pointer(csr.data, 0), pointer(csr.indices, 0), pointer(csr.indptr, 0)
+    X = _Strips(data, indices, indptr, max(1, columns), block.columns, pointer(cursors, 0))
+    for top in range(low, high, block.rows):
+        rows, j = min(block.rows, high - top), 0
         while j < width:
             B, C = pointer(packed, j), pointer(sums, j)
             count = (width - j) // lanes(B)
@@ -138,3 +153,19 @@ def dot(low: int, high: int, A: HostArray, B: HostArray, out: HostArray) -> None
                 a = load_first(z, pointer(A, 0), i, end - i)
                 run = fma(a, load_first(z, pointer(B, 0), i, end - i), run)
             out[r] += total(run)
+
+
+@kernel
+def column_sums(low: int, high: int, F: Factor, out: HostArray, scratch: HostArray) -> None:
+    """Short sums in F's type join float64 ones."""
+    restarts, n, k = F.shape
+    z = zeros(F, 1)
+    for r in range(restarts):
+        for top in range(low, high, 16):
+            for j in range(0, k, lanes(z)):
+                run = z
+                for i in range(top, min(high, top + 16)):
+                    run = run + load_first(z, pointer(F, (r * n + i) * k), j, k - j)
+                store(pointer(scratch, 0), j, run)
+            for j in range(k):
+                out[r, j] += scratch[j]

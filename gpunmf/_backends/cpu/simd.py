@@ -5,15 +5,17 @@ sweeps need. These intrinsics name the vectors outright; LLVM maps them to any i
 Pointers are unchecked and do not keep an array alive, so kernels allocate nothing.
 """
 
+import functools
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
+from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
 
 from gpunmf._backends.cpu import cache
@@ -25,6 +27,9 @@ REGISTERS = 32 if VECTOR_BYTES == 64 or "+neon" in _FEATURES else 16
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value | None]] | None
+"""What an intrinsic gives Numba: its signature and its code, or None to be tried with literals."""
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -66,63 +71,75 @@ def _indices(values: Any) -> Any:
     return ir.Constant(ir.VectorType(_I32, len(values)), [_I32(v) for v in values])
 
 
-def ir_broadcast(builder: Any, scalar: Any, count: int) -> Any:
+def ir_broadcast(builder: ir.IRBuilder, scalar: ir.Value, count: int) -> ir.Value:
     empty = ir.VectorType(scalar.type, count)(ir.Undefined)
     first = builder.insert_element(empty, scalar, _I32(0))
     return builder.shuffle_vector(first, empty, _indices([0] * count))
 
 
-def ir_shuffle(builder: Any, a: Any, b: Any, chosen: Any) -> Any:
+def ir_shuffle(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, chosen: Sequence[int]) -> ir.Value:
     """The chosen lanes of a followed by b."""
     return builder.shuffle_vector(a, b, _indices(chosen))
 
 
-def ir_suffix(vector: Any) -> str:
+def ir_suffix(vector: ir.VectorType) -> str:
     return f"v{vector.count}{'f32' if isinstance(vector.element, ir.FloatType) else 'f64'}"
 
 
-def ir_call(builder: Any, name: str, result: Any, *args: Any, **options: Any) -> Any:
+def ir_call(
+    builder: ir.IRBuilder, name: str, result: ir.Type, *args: ir.Value, **options: Any
+) -> ir.Value:
     signature = ir.FunctionType(result, [arg.type for arg in args])
     function = cgutils.get_or_insert_function(builder.module, signature, name)
     return builder.call(function, args, **options)
 
 
-def ir_address(builder: Any, pointer: Any, offset: Any, vector: Any) -> Any:
+def ir_address(
+    builder: ir.IRBuilder, pointer: ir.Value, offset: ir.Value, vector: ir.VectorType
+) -> ir.Value:
     return builder.bitcast(builder.gep(pointer, [offset]), vector.as_pointer())
 
 
-def ir_prefetch(builder: Any, pointer: Any, offset: Any) -> None:
+def ir_prefetch(builder: ir.IRBuilder, pointer: ir.Value, offset: ir.Value) -> None:
     address = ir_address(builder, pointer, offset, ir.IntType(8))
     ir_call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
 
 
-def ir_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+def ir_fma(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
     return ir_call(builder, f"llvm.fmuladd.{ir_suffix(a.type)}", a.type, a, b, c)
 
 
-def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
+def _first_lanes(builder: ir.IRBuilder, count: ir.Value, lanes: int) -> ir.Value:
     count = builder.select(builder.icmp_signed("<", count, _I64(lanes)), count, _I64(lanes))
     limit = ir_broadcast(builder, builder.trunc(count, _I32), lanes)
     return builder.icmp_signed("<", _indices(range(lanes)), limit)
 
 
-def _masked_load(builder: Any, pointer: Any, offset: Any, vector: Any, mask: Any) -> Any:
+def _masked_load(
+    builder: ir.IRBuilder,
+    pointer: ir.Value,
+    offset: ir.Value,
+    vector: ir.VectorType,
+    mask: ir.Value,
+) -> ir.Value:
     address, name = ir_address(builder, pointer, offset, vector), ir_suffix(vector)
     return ir_call(
         builder, f"llvm.masked.load.{name}.p0", vector, address, _I32(1), mask, vector(None)
     )
 
 
-def _masked_store(builder: Any, pointer: Any, offset: Any, value: Any, mask: Any) -> None:
+def _masked_store(
+    builder: ir.IRBuilder, pointer: ir.Value, offset: ir.Value, value: ir.Value, mask: ir.Value
+) -> None:
     address, name = ir_address(builder, pointer, offset, value.type), ir_suffix(value.type)
     ir_call(builder, f"llvm.masked.store.{name}.p0", ir.VoidType(), value, address, _I32(1), mask)
 
 
 @intrinsic
-def pointer(_: Any, array: Any, offset: Any) -> Any:
+def pointer(_: object, array: types.Type, offset: types.Type) -> Intrinsic:
     """The address `offset` elements into an array, or past another pointer."""
 
-    def emit(context: Any, builder: Any, __: Any, args: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, __: object, args: Sequence[ir.Value]) -> ir.Value:
         is_array = isinstance(array, types.Array)
         base = context.make_array(array)(context, builder, args[0]).data if is_array else args[0]
         return builder.gep(base, [args[1]])
@@ -131,14 +148,14 @@ def pointer(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def lanes(_: Any, like: Any) -> Any:
+def lanes(_: object, like: types.Type) -> Intrinsic:
     """The length of a vector, or of one register of an array's or pointer's type."""
     count = like.count if isinstance(like, Vector) else _lanes(like.dtype)
     return types.intp(like), lambda *__: _I64(count)
 
 
 @intrinsic(prefer_literal=True)
-def zeros(_: Any, like: Any, registers: Any) -> Any:
+def zeros(_: object, like: types.Type, registers: types.Type) -> Intrinsic:
     """A zero vector of `like`'s element type that fills 1, 2 or 4 registers (a constant)."""
     if not isinstance(registers, types.IntegerLiteral):
         return None
@@ -147,18 +164,18 @@ def zeros(_: Any, like: Any, registers: Any) -> Any:
 
 
 @intrinsic
-def splat(_: Any, like: Any, scalar: Any) -> Any:
+def splat(_: object, like: types.Type, scalar: types.Type) -> Intrinsic:
     """`scalar` in every lane of a vector like `like`."""
 
-    def emit(__: Any, builder: Any, ___: Any, args: Any) -> Any:
+    def emit(__: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]) -> ir.Value:
         return ir_broadcast(builder, args[1], like.count)
 
     return like(like, like.dtype), emit
 
 
 @intrinsic
-def load(_: Any, like: Any, source: Any, offset: Any) -> Any:
-    def emit(__: Any, builder: Any, ___: Any, args: Any) -> Any:
+def load(_: object, like: types.Type, source: types.Type, offset: types.Type) -> Intrinsic:
+    def emit(__: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]) -> ir.Value:
         return builder.load(ir_address(builder, args[1], args[2], args[0].type), align=1)
 
     require_alike(like, source)
@@ -166,8 +183,8 @@ def load(_: Any, like: Any, source: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def store(_: Any, target: Any, offset: Any, value: Any) -> Any:
-    def emit(__: Any, builder: Any, ___: Any, args: Any) -> None:
+def store(_: object, target: types.Type, offset: types.Type, value: types.Type) -> Intrinsic:
+    def emit(__: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]) -> None:
         builder.store(args[2], ir_address(builder, args[0], args[1], args[2].type), align=1)
 
     require_alike(target, value)
@@ -175,10 +192,12 @@ def store(_: Any, target: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
-def load_first(_: Any, like: Any, source: Any, offset: Any, count: Any) -> Any:
+def load_first(
+    _: object, like: types.Type, source: types.Type, offset: types.Type, count: types.Type
+) -> Intrinsic:
     """Load at most `count` lanes and zero the rest, touching no memory past them."""
 
-    def emit(__: Any, builder: Any, ___: Any, args: Any) -> Any:
+    def emit(__: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]) -> ir.Value:
         mask = _first_lanes(builder, args[3], like.count)
         return _masked_load(builder, args[1], args[2], args[0].type, mask)
 
@@ -187,8 +206,10 @@ def load_first(_: Any, like: Any, source: Any, offset: Any, count: Any) -> Any:
 
 
 @intrinsic
-def store_first(_: Any, target: Any, offset: Any, value: Any, count: Any) -> Any:
-    def emit(__: Any, builder: Any, ___: Any, args: Any) -> None:
+def store_first(
+    _: object, target: types.Type, offset: types.Type, value: types.Type, count: types.Type
+) -> Intrinsic:
+    def emit(__: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]) -> None:
         mask = _first_lanes(builder, args[3], value.count)
         _masked_store(builder, args[0], args[1], args[2], mask)
 
@@ -197,30 +218,50 @@ def store_first(_: Any, target: Any, offset: Any, value: Any, count: Any) -> Any
 
 
 @intrinsic
-def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(_: object, a: types.Type, b: types.Type, c: types.Type) -> Intrinsic:
     """a * b + c."""
 
-    def emit(__: Any, builder: Any, ___: Any, args: Any) -> Any:
+    def emit(__: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]) -> ir.Value:
         return ir_fma(builder, *args)
 
     return a(a, a, a), emit
 
 
 @intrinsic
-def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+def if_less(
+    _: object, a: types.Type, b: types.Type, then: types.Type, otherwise: types.Type
+) -> Intrinsic:
     """Lane by lane, `then` if a < b, else (NaN included) `otherwise`."""
 
-    def emit(__: Any, builder: Any, ___: Any, args: Any) -> Any:
+    def emit(__: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]) -> ir.Value:
         return builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[2], args[3])
 
     return a(a, a, a, a), emit
 
 
+def _define_clamp(sign: str) -> Any:
+    @intrinsic
+    def clamp(_: object, x: types.Type, bound: types.Type) -> Intrinsic:
+        def emit(
+            __: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]
+        ) -> ir.Value:
+            value, limit = args
+            return builder.select(builder.fcmp_ordered(sign, value, limit), limit, value)
+
+        return x(x, x), emit
+
+    return clamp
+
+
+at_least, at_most = _define_clamp("<"), _define_clamp(">")
+"""Lane by lane; a NaN in the first argument stays."""
+
+
 @intrinsic
-def total(_: Any, vector: Any) -> Any:
+def total(_: object, vector: types.Type) -> Intrinsic:
     """The sum of the lanes."""
 
-    def emit(__: Any, builder: Any, ___: Any, args: Any) -> Any:
+    def emit(__: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]) -> ir.Value:
         name, element = f"llvm.vector.reduce.fadd.{ir_suffix(args[0].type)}", args[0].type.element
         return ir_call(builder, name, element, element(-0.0), args[0], fastmath=("reassoc",))
 
@@ -228,22 +269,22 @@ def total(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def weave(_: Any, a: Any, b: Any) -> Any:
+def weave(_: object, a: types.Type, b: types.Type) -> Intrinsic:
     """A vector twice as long: a[0], b[0], a[1], b[1] and so on."""
     chosen = [lane // 2 + a.count * (lane % 2) for lane in range(2 * a.count)]
 
-    def emit(__: Any, builder: Any, ___: Any, args: Any) -> Any:
+    def emit(__: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]) -> ir.Value:
         return ir_shuffle(builder, args[0], args[1], chosen)
 
     return Vector(a.dtype, 2 * a.count)(a, a), emit
 
 
 @intrinsic
-def unweave(_: Any, vector: Any) -> Any:
+def unweave(_: object, vector: types.Type) -> Intrinsic:
     """The even lanes and the odd lanes."""
     halves = types.UniTuple(Vector(vector.dtype, vector.count // 2), 2)
 
-    def emit(context: Any, builder: Any, __: Any, args: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, __: object, args: Sequence[ir.Value]) -> ir.Value:
         parts = [ir_shuffle(builder, args[0], args[0], range(i, vector.count, 2)) for i in (0, 1)]
         return context.make_tuple(builder, halves, parts)
 
@@ -251,35 +292,45 @@ def unweave(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def log(_: Any, vector: Any) -> Any:
-    """The logarithm of positive normal numbers: x = 2^e m, and log m = 2 atanh((m−1)/(m+1))."""
-    single = vector.dtype.bitwidth == 32
-    fraction, root_half, terms = (23, 0x3F3504F3, 5) if single else (52, 0x3FE6A09E667F3BCD, 11)
+def fold(_: object, vector: types.Type) -> Intrinsic:
+    """The sum of a vector's registers."""
+    count = _lanes(vector.dtype)
 
-    def emit(__: Any, builder: Any, ___: Any, args: Any) -> Any:
-        real, whole = args[0].type, ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.count)
+    def emit(__: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]) -> ir.Value:
+        (x,) = args
+        pieces = [
+            ir_shuffle(builder, x, x, range(i, i + count)) for i in range(0, vector.count, count)
+        ]
+        return functools.reduce(builder.fadd, pieces)
 
-        def constant(kind: Any, value: float) -> Any:
-            return kind([kind.element(value)] * vector.count)
-
-        bits, shift = builder.bitcast(args[0], whole), constant(whole, fraction)
-        exponent = builder.ashr(builder.sub(bits, constant(whole, root_half)), shift)
-        m = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), real)
-        s = builder.fdiv(builder.fsub(m, constant(real, 1.0)), builder.fadd(m, constant(real, 1.0)))
-        square, series = builder.fmul(s, s), real(None)
-        for term in reversed(range(terms)):
-            series = ir_fma(builder, series, square, constant(real, 2 / (2 * term + 1)))
-        octaves = builder.fmul(builder.sitofp(exponent, real), constant(real, 0.6931471805599453))
-        return ir_fma(builder, s, series, octaves)
-
-    return vector(vector), emit
+    return Vector(vector.dtype, count)(vector), emit
 
 
 @intrinsic
-def prefetch(_: Any, source: Any, offset: Any) -> Any:
+def totals(_: object, source: types.Type) -> Intrinsic:
+    """Lane i is the `total` of the i-th register in memory, at a fraction of the cost."""
+    count = _lanes(source.dtype)
+    result = Vector(source.dtype, count)
+
+    def emit(context: Any, builder: ir.IRBuilder, __: object, args: Sequence[ir.Value]) -> ir.Value:
+        vector = context.get_value_type(result)
+        places = [ir_address(builder, args[0], _I64(i * count), vector) for i in range(count)]
+        level = [builder.load(place, align=1) for place in places]
+        while len(level) > 1:
+            level = [
+                builder.fadd(*(ir_shuffle(builder, a, b, range(i, 2 * count, 2)) for i in (0, 1)))
+                for a, b in zip(level[::2], level[1::2], strict=True)
+            ]
+        return level[0]
+
+    return result(source), emit
+
+
+@intrinsic
+def prefetch(_: object, source: types.Type, offset: types.Type) -> Intrinsic:
     """Ask for a line in the second-level cache; any address is safe."""
 
-    def emit(__: Any, builder: Any, ___: Any, args: Any) -> None:
+    def emit(__: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]) -> None:
         ir_prefetch(builder, args[0], args[1])
 
     return types.void(source, types.intp), emit
@@ -287,17 +338,23 @@ def prefetch(_: Any, source: Any, offset: Any) -> Any:
 
 @intrinsic
 def transpose_square(
-    _: Any, source: Any, lead: Any, target: Any, step: Any, rows: Any, columns: Any
-) -> Any:
+    _: object,
+    source: types.Type,
+    lead: types.Type,
+    target: types.Type,
+    step: types.Type,
+    rows: types.Type,
+    columns: types.Type,
+) -> Intrinsic:
     """target[j * step + i] = source[i * lead + j], for at most one register's worth of each."""
     count = _lanes(source.dtype)
     low = [i // 2 + count * (i % 2) for i in range(count)]
     weaves = (low, [i + count // 2 for i in low])
 
-    def emit(context: Any, builder: Any, __: Any, args: Any) -> None:
+    def emit(context: Any, builder: ir.IRBuilder, __: object, args: Sequence[ir.Value]) -> None:
         vector = context.get_value_type(Vector(source.dtype, count))
 
-        def line(i: int, lines: Any, stride: Any) -> Any:
+        def line(i: int, lines: ir.Value, stride: ir.Value) -> ir.Value:
             """Line i's offset; lines past the last repeat it."""
             inside = builder.icmp_signed("<", _I64(i), lines)
             return builder.mul(builder.select(inside, _I64(i), builder.sub(lines, _I64(1))), stride)
@@ -320,7 +377,7 @@ def transpose_square(
 
 def _define(symbol: Any, instruction: str) -> None:
     @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
+    def apply(_: object, a: types.Type, b: types.Type) -> Intrinsic:
         return a(a, a), lambda __, builder, ___, args: getattr(builder, instruction)(*args)
 
     @overload(symbol, jit_options=_OPTIONS)

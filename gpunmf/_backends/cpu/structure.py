@@ -1,10 +1,10 @@
 """Kernels that inspect or rearrange the data."""
 
-from typing import Any
-
 import numpy as np
 
+from gpunmf._backends.cpu.records import CsrArrays, Strided
 from gpunmf._backends.cpu.simd import (
+    at_most,
     fma,
     if_less,
     kernel,
@@ -17,63 +17,71 @@ from gpunmf._backends.cpu.simd import (
     total,
     zeros,
 )
-from gpunmf._backends.protocol import HostArray
+from gpunmf._backends.types import HostArray
 
 
 @kernel
 def survey(
     low: int,
     high: int,
-    X: HostArray,
-    shape: tuple[int, int, int],
+    X: Strided,
+    length: int,
     out: HostArray,
     scratch: HostArray,
 ) -> None:
     """Short sums in X's type join float64 ones."""
-    (length, down, across), z, kept = shape, zeros(X, 1), pointer(scratch, 0)
-    least, most, linear, square, nonzeros = np.inf, -np.inf, 0.0, 0.0, 0.0
-    lows, highs, run = splat(z, np.inf), splat(z, -np.inf), 8 * lanes(z)
-    whole = length // run * run if across == 1 else 0
+    z, kept = zeros(X.first, 1), pointer(scratch, 0)
+    least, most, quietest = np.inf, -np.inf, np.inf
+    linear = square = nonzeros = 0.0
+    lows = quiets = splat(z, np.inf)
+    highs = splat(z, -np.inf)
+    run = 8 * lanes(z)
+    whole = length // run * run if X.column_stride == 1 else 0
     for i in range(low, high):
-        row = pointer(X, i * down)
+        row = pointer(X.first, i * X.row_stride)
         for first in range(0, whole, run):
             sums = squares = counts = z
             for j in range(first, first + run, lanes(z)):
                 prefetch(row, j + 1024)
                 x = load(z, row, j)
                 lows, highs = if_less(x, lows, x, lows), if_less(highs, x, x, highs)
+                quiets = at_most(quiets, if_less(z, x, x, quiets))
                 sums, squares = sums + x, fma(x, x, squares)
                 counts = if_less(z, if_less(x, z, z - x, x), counts + splat(z, 1), counts)
             nonzeros += total(counts)
             linear, square = linear + total(sums), square + total(squares)
         for j in range(whole, length):
-            value = np.float64(row[j * across])
+            value = np.float64(row[j * X.column_stride])
             least, most = min(least, value), max(most, value)
+            quietest = min(quietest, value) if value > 0 else quietest
             linear, square = linear + value, square + value * value
             nonzeros += value != 0
     store(kept, 0, lows)
     store(kept, lanes(z), highs)
+    store(kept, 2 * lanes(z), quiets)
     for j in range(lanes(z)):
+        quietest = min(quietest, kept[2 * lanes(z) + j])
         least, most = min(least, kept[j]), max(most, kept[lanes(z) + j])
-    out[0], out[1], out[2], out[3], out[4] = least, most, linear, square, nonzeros
+    for place, figure in enumerate((least, most, quietest, linear, square, nonzeros)):
+        out[place] = figure
 
 
 @kernel
-def count_columns(low: int, high: int, csr: Any, counts: HostArray) -> None:
-    indices, tally = pointer(csr[1], 0), pointer(counts, 0)
-    for p in range(csr[2][low], csr[2][high]):
+def count_columns(low: int, high: int, csr: CsrArrays, counts: HostArray) -> None:
+    indices, tally = pointer(csr.indices, 0), pointer(counts, 0)
+    for p in range(csr.indptr[low], csr.indptr[high]):
         tally[indices[p]] += 1
 
 
 @kernel
 def scatter_columns(
-    low: int, high: int, csr: Any, cursors: HostArray, values: HostArray, rows: HostArray
+    low: int, high: int, csr: CsrArrays, cursors: HostArray, values: HostArray, rows: HostArray
 ) -> None:
     """Move each entry to its column's next free place, which `cursors` holds."""
-    data, indices, place = pointer(csr[0], 0), pointer(csr[1], 0), pointer(cursors, 0)
+    data, indices, place = pointer(csr.data, 0), pointer(csr.indices, 0), pointer(cursors, 0)
     to_value, to_row = pointer(values, 0), pointer(rows, 0)
     for i in range(low, high):
-        for p in range(csr[2][i], csr[2][i + 1]):
+        for p in range(csr.indptr[i], csr.indptr[i + 1]):
             q = place[indices[p]]
             prefetch(to_value, q + 16)
             prefetch(to_row, q + 16)

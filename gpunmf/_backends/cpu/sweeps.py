@@ -1,11 +1,12 @@
 """Coordinate descent. A tile of rows is transposed, so that each lane of a vector is one row."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.cpu.blocks import Pointer, clear, round_up, transpose
+from gpunmf._backends.cpu.blocks import clear, round_up, transpose
 from gpunmf._backends.cpu.products import GRAM_ROWS, add_gram
+from gpunmf._backends.cpu.records import Lanes, Pointer, SweepControls, SweepLimits, SweepOutput
 from gpunmf._backends.cpu.simd import (
     fma,
     helper,
@@ -21,12 +22,31 @@ from gpunmf._backends.cpu.simd import (
     total,
     zeros,
 )
-from gpunmf._backends.protocol import HostArray
+from gpunmf._backends.types import Factor, Gram, HostArray
 
 TILE = 2
 """Vectors across a tile. Four coordinates go at once, which makes eight independent sums."""
 _TABLE = 16
 """Entries for each four coordinates: pivots, their inverses, and six couplings among them."""
+
+
+class Subproblem(NamedTuple):
+    """Some rows' cross product, the tabulated Gram matrix, and the anchor's weight."""
+
+    cross: Pointer
+    table: Pointer
+    anchor: float
+
+
+class _Bounds(NamedTuple):
+    zero: Lanes
+    l1: Lanes
+    upper: Lanes
+
+
+class _Sums(NamedTuple):
+    change: Lanes
+    objective: Lanes
 
 
 def sweep_scratch(k: int, register: int) -> int:
@@ -61,7 +81,7 @@ def tabulate(G: Pointer, k: int, tiny: float, A: Pointer) -> None:
 
 
 @helper
-def _four_sums(z: Any, a: Pointer, f: Pointer, low: int, high: int) -> Any:
+def _four_sums(z: Lanes, a: Pointer, f: Pointer, low: int, high: int) -> tuple[Lanes, ...]:
     s0 = s1 = s2 = s3 = z
     for m in range(low, high):
         x = load(z, f, m * lanes(z))
@@ -74,10 +94,10 @@ def _four_sums(z: Any, a: Pointer, f: Pointer, low: int, high: int) -> Any:
 
 @helper
 def _settle(
-    f: Pointer, c: Pointer, t: Pointer, later: Any, earlier: Any, limits: Any, sums: Any
-) -> Any:
+    f: Pointer, c: Pointer, t: Pointer, later: Lanes, earlier: Lanes, limits: _Bounds, sums: _Sums
+) -> tuple[Lanes, _Sums]:
     """Minimise over one coordinate, given the scaled sums over the later and earlier ones."""
-    (z, l1, upper), (change, objective) = limits, sums
+    z, l1, upper = limits
     pivot, target = splat(z, t[0]), load(z, c, 0) - l1
     x = fma(target, splat(z, t[4]), later) + earlier
     x = if_less(x, z, z, x)
@@ -85,14 +105,17 @@ def _settle(
     step = x - load(z, f, 0)
     store(f, 0, x)
     share = pivot * (splat(z, 0.5) * x - earlier) - target
-    return x, (fma(pivot * step, step, change), fma(x, share, objective))
+    return x, _Sums(fma(pivot * step, step, sums.change), fma(x, share, sums.objective))
 
 
 @helper
-def _sweep_tile(f: Pointer, c: Pointer, k: int, A: Pointer, l1: float, upper: float) -> Any:
+def _sweep_tile(
+    f: Pointer, c: Pointer, k: int, A: Pointer, l1: float, upper: float
+) -> tuple[float, float]:
     """One sweep; returns its change and the objective after it."""
     z, k4 = zeros(f, TILE), round_up(k, 4)
-    limits, sums, n = (z, splat(z, l1), splat(z, upper)), (z, z), lanes(z)
+    limits = _Bounds(z, splat(z, l1), splat(z, upper))
+    sums, n = _Sums(z, z), lanes(z)
     for j in range(0, k, 4):
         a, t = pointer(A, j * k4), pointer(A, k4 * k4 + j // 4 * _TABLE)
         u0, u1, u2, u3 = _four_sums(z, a, f, j, k)
@@ -107,7 +130,7 @@ def _sweep_tile(f: Pointer, c: Pointer, k: int, A: Pointer, l1: float, upper: fl
         )
         v3 = fma(splat(z, t[13]), x2, fma(splat(z, t[12]), x1, fma(splat(z, t[11]), x0, v3)))
         _, sums = _settle(pointer(g, 3 * n), pointer(d, 3 * n), pointer(t, 3), u3, v3, limits, sums)
-    return total(sums[0]), total(sums[1])
+    return total(sums.change), total(sums.objective)
 
 
 @helper
@@ -119,43 +142,45 @@ def _add_multiple(source: Pointer, weight: float, target: Pointer, count: int) -
 
 @helper
 def _extrapolate(
-    plain: Pointer, previous: Pointer, momentum: float, ahead: Pointer, count: int
+    updated: Pointer, previous: Pointer, momentum: float, ahead: Pointer, count: int
 ) -> None:
-    z = zeros(plain, 1)
+    z = zeros(updated, 1)
     for i in range(0, count, lanes(z)):
-        x = load_first(z, plain, i, count - i)
+        x = load_first(z, updated, i, count - i)
         x = fma(splat(z, momentum), x - load_first(z, previous, i, count - i), x)
         store_first(ahead, i, if_less(x, z, z, x), count - i)
 
 
 @helper
-def finish_rows(r: int, top: int, rows: int, how: Any, out: Any, scratch: Pointer) -> None:
+def finish_rows(
+    r: int, top: int, rows: int, how: SweepControls, out: SweepOutput, scratch: Pointer
+) -> None:
     """Extrapolate some rows and add them to the Gram matrix while they are in cache."""
-    (_, previous, momentum, extrapolate), (plain, ahead, gram, _) = how, out
-    _, n, k = plain.shape
+    _, n, k = out.updated.shape
     at = (r * n + top) * k
-    if extrapolate:
+    ahead = pointer(out.extrapolated, at)
+    if how.extrapolate:
         _extrapolate(
-            pointer(plain, at), pointer(previous, at), momentum[r], pointer(ahead, at), rows * k
+            pointer(out.updated, at), pointer(how.previous, at), how.momentum[r], ahead, rows * k
         )
-    add_gram(pointer(ahead, at), pointer(ahead, at), rows, k, pointer(gram, r * k * k), scratch)
+    add_gram(ahead, ahead, rows, k, pointer(out.gram, r * k * k), scratch)
 
 
 @helper
 def sweep_rows(
-    F: HostArray,
+    F: Factor,
     r: int,
     first: int,
     count: int,
-    given: Any,
-    limits: tuple[float, float, float],
-    how: Any,
-    out: Any,
+    given: Subproblem,
+    limits: SweepLimits,
+    how: SweepControls,
+    out: SweepOutput,
     scratch: Pointer,
 ) -> None:
-    """Some rows of restart r, `given` their cross product, the tabulated G and the anchor."""
-    (cross, A, anchor), (l1, upper, _), plain, sums = given, limits, out[0], out[3]
-    (_, n, k), tile = F.shape, TILE * lanes(F)
+    """Some rows of restart r."""
+    _, n, k = F.shape
+    tile = TILE * lanes(F)
     size = round_up(k, 4) * tile
     f, c = scratch, pointer(scratch, size)
     for top in range(0, count, tile):
@@ -163,17 +188,17 @@ def sweep_rows(
         if top == 0 or rows < tile:
             clear(f, 2 * size)
         transpose(pointer(F, at), k, f, tile, rows, k)
-        transpose(pointer(cross, top * k), k, c, tile, rows, k)
-        if anchor:
-            _add_multiple(f, anchor, c, k * tile)
+        transpose(pointer(given.cross, top * k), k, c, tile, rows, k)
+        if given.anchor:
+            _add_multiple(f, given.anchor, c, k * tile)
         objective = 0.0
-        for s in range(how[0][r]):
-            change, objective = _sweep_tile(f, c, k, A, l1, upper)
-            sums[r, 1 + s] += change
+        for s in range(how.sweeps[r]):
+            change, objective = _sweep_tile(f, c, k, given.table, limits.l1, limits.upper)
+            out.changes[r, s] += change
             if change == 0:
                 break
-        sums[r, 0] += objective
-        transpose(f, tile, pointer(plain, at), k, k, rows)
+        out.objective[r] += objective
+        transpose(f, tile, pointer(out.updated, at), k, k, rows)
     finish_rows(r, first, count, how, out, pointer(c, size))
 
 
@@ -181,17 +206,22 @@ def sweep_rows(
 def sweep(
     low: int,
     high: int,
-    problem: Any,
-    limits: tuple[float, float, float],
-    how: Any,
-    out: Any,
+    F: Factor,
+    gram: Gram,
+    cross: Factor,
+    anchor: HostArray,
+    limits: SweepLimits,
+    how: SweepControls,
+    out: SweepOutput,
     scratch: HostArray,
 ) -> None:
-    F, gram, cross, anchor = problem
-    (restarts, n, k), A = F.shape, pointer(scratch, 0)
-    rest = pointer(A, round_up(table_size(k), lanes(F)))
+    restarts, n, k = F.shape
+    table = pointer(scratch, 0)
+    rest = pointer(table, round_up(table_size(k), lanes(F)))
     for r in range(restarts):
-        tabulate(pointer(gram, r * k * k), k, limits[2], A)
+        tabulate(pointer(gram, r * k * k), k, limits.tiny, table)
         for top in range(low, high, 4 * GRAM_ROWS):
-            given = (pointer(cross, (r * n + top) * k), A, anchor[r] if anchor.size else 0.0)
+            given = Subproblem(
+                pointer(cross, (r * n + top) * k), table, anchor[r] if anchor.size else 0.0
+            )
             sweep_rows(F, r, top, min(4 * GRAM_ROWS, high - top), given, limits, how, out, rest)

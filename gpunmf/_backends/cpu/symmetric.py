@@ -1,11 +1,13 @@
 """BSUM kernels. A row is solved in float64, and its zero entries cost almost nothing."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.cpu.blocks import Pointer, copy
+from gpunmf._backends.constants import BISECTIONS
+from gpunmf._backends.cpu.blocks import copy
+from gpunmf._backends.cpu.records import CsrArrays, Pointer
 from gpunmf._backends.cpu.simd import (
     fma,
     helper,
@@ -18,13 +20,35 @@ from gpunmf._backends.cpu.simd import (
     store_first,
     zeros,
 )
-from gpunmf._backends.protocol import HostArray
-from gpunmf._backends.reference_symmetric import BISECTIONS
+from gpunmf._backends.protocol import BlockStep, Proposal, RowRule
+from gpunmf._backends.types import Factor, Gram, HostArray, Sums
 
 LOOK_AHEAD = 24
 """Stored entries between asking for a neighbour's row and reading it."""
 ROW_VECTORS = 5
 """float64 vectors of length k in a row's workspace: x, old x, b, P x and a spare."""
+
+
+class Rows(NamedTuple):
+    """Some rows of M, their diagonal entries, and a product with E (which may be empty)."""
+
+    csr: CsrArrays
+    diagonal: HostArray
+    product: Factor
+
+
+class Scratch(NamedTuple):
+    """A row's product in E's type, and `ROW_VECTORS` vectors."""
+
+    product: HostArray
+    work: HostArray
+
+
+class _Quartic(NamedTuple):
+    c1: float
+    c2: float
+    c3: float
+    c4: float
 
 
 @helper
@@ -108,20 +132,26 @@ def _vectorwise(
 
 @helper
 def _solve_row(
-    row: Pointer, product: Pointer, G: Pointer, k: int, diagonal: float, rule: Any, work: Pointer
+    row: Pointer,
+    product: Pointer,
+    G: Pointer,
+    k: int,
+    diagonal: float,
+    rule: RowRule,
+    work: Pointer,
 ) -> float:
     """Replace `row`; return the objective's change. `work` ends with G's row sums."""
     x, old, b, g = work, pointer(work, k), pointer(work, 2 * k), pointer(work, 3 * k)
     for j in range(k):
         x[j] = old[j] = row[j]
-        b[j] = product[j] - diagonal * x[j] - rule[1] / 4
+        b[j] = product[j] - diagonal * x[j] - rule.l1 / 4
     _apply(G, old, x, k, g)
     before, change, after = 0.0, 0.0, 0.0
     for j in range(k):
         before += x[j] * x[j]
         change -= x[j] * (2 * g[j] - 4 * b[j])
-    if rule[0]:
-        _vectorwise(G, k, diagonal, rule[0], pointer(work, 4 * k), work)
+    if rule.repeats:
+        _vectorwise(G, k, diagonal, rule.repeats, pointer(work, 4 * k), work)
     else:
         _entrywise(G, k, diagonal, before, work)
     for j in range(k):
@@ -132,15 +162,17 @@ def _solve_row(
 
 
 @helper
-def _gather(csr: Any, i: int, E: Pointer, k: int, product: Pointer) -> None:
+def _gather(csr: CsrArrays, i: int, E: Pointer, k: int, product: Pointer) -> None:
     """product += M[i] @ E."""
-    data, indices, z = pointer(csr[0], 0), pointer(csr[1], 0), zeros(E, 1)
-    for p in range(csr[2][i] + LOOK_AHEAD, min(csr[2][i + 1] + LOOK_AHEAD, len(csr[1]))):
+    data, indices, z = pointer(csr.data, 0), pointer(csr.indices, 0), zeros(E, 1)
+    for p in range(
+        csr.indptr[i] + LOOK_AHEAD, min(csr.indptr[i + 1] + LOOK_AHEAD, len(csr.indices))
+    ):
         for j in range(0, k + lanes(z) - 1, lanes(z)):
             prefetch(E, indices[p] * k + min(j, k - 1))
     for j in range(0, k, lanes(z)):
         run = load_first(z, product, j, k - j)
-        for p in range(csr[2][i], csr[2][i + 1]):
+        for p in range(csr.indptr[i], csr.indptr[i + 1]):
             run = fma(splat(z, data[p]), load_first(z, E, indices[p] * k + j, k - j), run)
         store_first(product, j, run, k - j)
 
@@ -155,11 +187,18 @@ def _sum_rows(G: Pointer, k: int, out: Pointer) -> None:
 
 @kernel
 def serial(
-    order: HostArray, E: HostArray, gram: HostArray, M: Any, rule: Any, out: HostArray, scratch: Any
+    order: HostArray,
+    E: HostArray,
+    gram: HostArray,
+    M: Rows,
+    rule: RowRule,
+    out: HostArray,
+    scratch: Scratch,
 ) -> None:
-    """`M` is the CSR arrays, the diagonal, and the product from outside (which may be empty)."""
-    (restarts, n, k), (csr, diagonal, outside) = E.shape, M
-    product, work = pointer(scratch[0], 0), pointer(scratch[1], 0)
+    """M's product is that of the columns outside it."""
+    restarts, n, k = E.shape
+    csr, diagonal, outside = M
+    product, work = pointer(scratch.product, 0), pointer(scratch.work, 0)
     old, row_sums = pointer(work, k), pointer(work, 4 * k)
     for r in range(restarts):
         G, factor = pointer(gram, r * k * k), pointer(E, r * n * k)
@@ -189,20 +228,21 @@ def propose(
     start: int,
     E: HostArray,
     gram: HostArray,
-    M: Any,
-    rule: Any,
-    out: Any,
-    scratch: Any,
+    M: Rows,
+    rule: RowRule,
+    out: Proposal,
+    scratch: Scratch,
 ) -> None:
-    """`M` is the block's CSR arrays, its diagonal, and its product (or an empty array)."""
-    (restarts, n, k), (csr, diagonal, given), (kept, change, sums) = E.shape, M, out
-    product, work, rows = pointer(scratch[0], 0), pointer(scratch[1], 0), len(diagonal)
+    """If M has a product, its entries are not read."""
+    restarts, n, k = E.shape
+    csr, diagonal, given = M
+    product, work, rows = pointer(scratch.product, 0), pointer(scratch.work, 0), len(diagonal)
     for r in range(restarts):
         G, factor = pointer(gram, r * k * k), pointer(E, r * n * k)
         _sum_rows(G, k, pointer(work, 4 * k))
         for i in range(low, high):
             row, at = pointer(factor, (start + i) * k), (r * rows + i) * k
-            old, d = pointer(kept, at), pointer(change, at)
+            old, d = pointer(out.old, at), pointer(out.change, at)
             for j in range(k):
                 product[j] = pointer(given, at)[j] if given.size else 0
             if not given.size:
@@ -216,27 +256,27 @@ def propose(
                     pull = 0.0
                     for m in range(k):
                         pull += G[j * k + m] * old[m]
-                    slope += d[j] * (4 * (pull - product[j]) + rule[1])
+                    slope += d[j] * (4 * (pull - product[j]) + rule.l1)
                     square += np.float64(d[j]) * d[j]
-            sums[r, 0] += slope
-            sums[r, 1] += diagonal[i] * square
+            out.slope[r] += slope
+            out.coupling[r] += diagonal[i] * square
 
 
 @helper
-def _descend(low: float, high: float, c: Any) -> tuple[float, float]:
+def _descend(low: float, high: float, c: _Quartic) -> tuple[float, float]:
     """The quartic's minimiser on an interval where it is convex, and its value."""
     for done in range(BISECTIONS):
         t = (low + high) / 2 if done else high
-        if c[0] + t * (2 * c[1] + t * (3 * c[2] + t * 4 * c[3])) < 0:
+        if c.c1 + t * (2 * c.c2 + t * (3 * c.c3 + t * 4 * c.c4)) < 0:
             low = t
         else:
             high = t
-    return low, low * (c[0] + low * (c[1] + low * (c[2] + low * c[3])))
+    return low, low * (c.c1 + low * (c.c2 + low * (c.c3 + low * c.c4)))
 
 
 @kernel
-def block_step(grams: Any, slope: HostArray, coupling: HostArray, out: Any) -> None:
-    (G, half, B), (steps, updated, gains) = grams, out
+def block_step(G: Gram, half: Gram, B: Gram, slope: Sums, coupling: Sums, out: BlockStep) -> None:
+    """`half` is oldᵀD, and B is DᵀD."""
     restarts, k, _ = G.shape
     for r in range(restarts):
         c2, c3, c4 = -2 * coupling[r], 0.0, 0.0
@@ -245,11 +285,13 @@ def block_step(grams: Any, slope: HostArray, coupling: HostArray, out: Any) -> N
                 a, b = half[r, i, j] + half[r, j, i], B[r, i, j]
                 c2, c3, c4 = c2 + a * a + 2 * G[r, i, j] * b, c3 + 2 * a * b, c4 + b * b
         lead, spread = 12 * c4 if c4 > 0 else 1.0, math.sqrt(max(9 * c3 * c3 - 24 * c4 * c2, 0.0))
-        c = (slope[r], c2, c3, c4)
-        left = _descend(0.0, min(max((-3 * c3 - spread) / lead, 0.0), 1.0), c)
-        right = _descend(min(max((-3 * c3 + spread) / lead, 0.0), 1.0), 1.0, c)
-        t, gains[r] = right if right[1] < left[1] else left
-        steps[r] = t
+        c = _Quartic(slope[r], c2, c3, c4)
+        left, left_gain = _descend(0.0, min(max((-3 * c3 - spread) / lead, 0.0), 1.0), c)
+        right, right_gain = _descend(min(max((-3 * c3 + spread) / lead, 0.0), 1.0), 1.0, c)
+        t = out.length[r] = right if right_gain < left_gain else left
+        out.gain[r] = min(left_gain, right_gain)
         for i in range(k):
             for j in range(k):
-                updated[r, i, j] = G[r, i, j] + t * (half[r, i, j] + half[r, j, i] + t * B[r, i, j])
+                out.gram[r, i, j] = G[r, i, j] + t * (
+                    half[r, i, j] + half[r, j, i] + t * B[r, i, j]
+                )

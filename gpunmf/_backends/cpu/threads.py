@@ -58,7 +58,7 @@ class Team:
                     inbox.put(None)
                     thread.join()
 
-    def run(self, task: Callable[[int], None], parts: int) -> None:
+    def run(self, task: Callable[[int], object], parts: int) -> None:
         while len(self._workers) < parts - 1:
             inbox: SimpleQueue[Any] = SimpleQueue()
             thread = threading.Thread(target=_serve, args=(inbox,), daemon=True, name="gpunmf")

@@ -1,33 +1,64 @@
-"""The part of the CUDA backend that CuPy's libraries serve: transfers, cuBLAS and cuSPARSE."""
+"""The CUDA backend's device, its memory, its launches, and entry-by-entry operations."""
 
 import contextlib
 import functools
 import importlib
+import math
 from collections.abc import Iterator
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gpunmf._backends import memory
-from gpunmf._backends.protocol import Array, Csr, HostArray
-from gpunmf._backends.reference import Reference
+from gpunmf._backends.base import BaseBackend
+from gpunmf._backends.cuda.launcher import Launcher
+from gpunmf._backends.cuda.sources import THREADS
+from gpunmf._backends.cuda.transfers import Transfers
+from gpunmf._backends.types import Array, Factor, FloatType, HostArray
+
+MOST_BLOCKS = 1024
+"""Enough to fill any GPU. Blocks loop over rows, so the partial sums stay few."""
 
 
 @functools.cache
-def _nvtx() -> Any:
+def _nvtx() -> ModuleType | None:
     try:
         return importlib.import_module("nvtx")
     except ImportError:
         return None
 
 
-class CupyArrays(Reference):
+def grid_for(work: int, each: int, restarts: int = 1) -> tuple[int, int]:
+    """A grid whose blocks take so much of the work at a time."""
+    return max(1, min(-(-work // each), MOST_BLOCKS // restarts)), restarts
+
+
+def tiny(F: Array) -> float:
+    return float(np.finfo(F.dtype).smallest_normal)
+
+
+class Totals(NamedTuple):
+    """The last three arguments of a kernel that adds up sums: see `finish_sums` in common.cuh."""
+
+    partial: Array
+    tickets: Array
+    sums: Array
+
+
+class CupyArrays(BaseBackend):
+    on_host = False
+    most_restarts = 1024
     block_entries = 1 << 24
 
-    def __init__(self, cupy: Any, index: int) -> None:
+    def __init__(self, cupy: ModuleType, index: int) -> None:
         super().__init__(importlib.import_module("array_api_compat.cupy"))
-        self.cupy, self.index, self.device = cupy, index, f"cuda:{index}"
-        self.sparse = importlib.import_module("cupyx.scipy.sparse")
+        self.cupy = cupy
+        self.index = index
+        self.device = f"cuda:{index}"
+        self.launch = Launcher(cupy, index)
+        self.transfers = Transfers(cupy)
 
     @contextlib.contextmanager
     def session(self) -> Iterator[None]:
@@ -39,94 +70,92 @@ class CupyArrays(Reference):
                     f"{self.device} ran out of memory. {error} Try float32 data, a smaller "
                     "n_components or n_init, more GPUs with gpunmf.Sharded, or device='cpu'."
                 ) from error
+            finally:
+                self.transfers.finish()
 
-    def phase(self, name: str) -> contextlib.AbstractContextManager[Any]:
-        return _nvtx().annotate(name, domain="gpunmf") if _nvtx() else contextlib.nullcontext()
+    def phase(self, name: str) -> contextlib.AbstractContextManager[object]:
+        nvtx = _nvtx()
+        return nvtx.annotate(name, domain="gpunmf") if nvtx else contextlib.nullcontext()
+
+    def synchronize(self) -> None:
+        self.cupy.cuda.get_current_stream().synchronize()
 
     def free_memory(self) -> int:
         pool = self.cupy.get_default_memory_pool()
-        free = self.cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        free, _ = self.cupy.cuda.runtime.memGetInfo()
+        free += pool.free_bytes()
         return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
 
-    def asarray(self, array: Any, dtype: Any = None) -> Array:
-        if not memory.on_gpu(array):
-            array = np.asarray(array)
-            array = array.astype(dtype or array.dtype.newbyteorder("="), copy=False)
-        array = self.cupy.asarray(array, dtype)
-        return array if array.flags.f_contiguous else self.plain(array)
+    def largest_batch(self, factor_bytes: int) -> int:
+        return self.most_restarts
 
-    def plain(self, array: Array, dtype: Any = None) -> Array:
+    def asarray(self, array: Any, dtype: DTypeLike | None = None) -> Array:
+        if not memory.on_gpu(array) or array.device.id != self.index:
+            array = np.asarray(memory.to_host(array))
+            return self.transfers.upload(array, dtype or array.dtype.newbyteorder("="))
+        array = self.cupy.asarray(array, dtype)
+        return array if array.flags.f_contiguous else self.contiguous(array)
+
+    def contiguous(self, array: Array, dtype: DTypeLike | None = None) -> Array:
         return self.cupy.ascontiguousarray(array, dtype)
 
-    def as_csr(self, matrix: Any) -> Csr:
-        kind = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
-        indices, indptr = self.asarray(matrix.indices, kind), self.asarray(matrix.indptr, kind)
-        return Csr(self.asarray(matrix.data), indices, indptr, matrix.shape)
+    def all_to_host(self, *arrays: Array) -> list[HostArray]:
+        return self.transfers.download(arrays)
 
-    def native(self, X: Csr) -> Any:
-        if "native" not in X.cache:
-            X.cache["native"] = self.sparse.csr_matrix((X.data, X.indices, X.indptr), shape=X.shape)
-            X.cache[
-                "native"
-            ].has_canonical_format = True  # or each product checks, and synchronises
-        return X.cache["native"]
+    def _new(self, like: Array) -> Array:
+        return self.cupy.empty(like.shape, like.dtype)
 
-    def _empty(self, X: Csr, shape: tuple[int, int]) -> Csr:
-        """cuSPARSE is never given a matrix without entries."""
-        return Csr(X.data[:0], X.indices[:0], self.cupy.zeros(shape[0] + 1, X.indptr.dtype), shape)
+    @functools.cached_property
+    def _tickets(self) -> Array:
+        """One for each restart; every kernel leaves them at 0."""
+        return self.cupy.zeros(self.most_restarts, np.int32)
 
-    def transpose(self, X: Csr) -> Csr:
-        return super().transpose(X) if X.data.size else self._empty(X, X.shape[::-1])
+    def _totals(self, grid: tuple[int, int], columns: int = 1) -> Totals:
+        blocks, restarts = grid
+        partial = self.cupy.empty((restarts, blocks, columns))
+        return Totals(partial, self._tickets, self.cupy.empty(restarts * columns))
 
-    def take_rows(self, X: Csr, rows: HostArray) -> Csr:
-        if X.data.size == 0:
-            return self._empty(X, (len(rows), X.shape[1]))
-        return self.as_csr(self.native(X)[self.asarray(rows, X.indptr.dtype)])
+    def _by_entries(self, name: str, F: Factor, *args: object) -> None:
+        restarts, n, k = F.shape
+        self.launch(name, grid_for(n * k, 4 * THREADS, restarts), *args)
 
-    def densify(self, X: Csr, start: int, stop: int) -> Array:
-        if X.data.size == 0 or start == stop:
-            return self.cupy.zeros((stop - start, X.shape[1]), X.data.dtype)
-        return super().densify(X, start, stop)
+    def divided(self, array: Any, unit: float, dtype: FloatType) -> Array:
+        if (
+            array.dtype.kind != "f"
+            or array.dtype.itemsize < 4
+            or (unit == 1 and array.dtype == dtype)
+        ):
+            array = self.asarray(array, dtype)
+        array = self.asarray(array)
+        if unit == 1 and array.dtype == dtype:
+            return array
+        if not array.flags.c_contiguous:
+            return self.divided(array.T, unit, dtype).T
+        out = self.cupy.empty(array.shape, dtype)
+        self.launch(
+            "divide", grid_for(array.size, 4 * THREADS), array, array.size, math.sqrt(unit), out
+        )
+        return out
 
-    def add(self, A: Csr, B: Csr) -> Csr:
-        return super().add(A, B) if A.data.size and B.data.size else A if A.data.size else B
+    def combine(
+        self,
+        A: Factor,
+        a: HostArray | float,
+        B: Factor | None = None,
+        b: float = 0.0,
+        least: float = -np.inf,
+        fill: float = 0.0,
+    ) -> Factor:
+        restarts, n, k = A.shape
+        A, out = self.contiguous(A), self._new(A)
+        weights = self.asarray(np.broadcast_to(a, (restarts, 1, k)), float)
+        B = A if B is None else self.contiguous(B)
+        self._by_entries("combine", A, A, weights, B, b, n * k, k, least, fill, out)
+        return out
 
-    def _product(self, X: Any, F: Array, is_empty: bool) -> Array:
-        """All restarts side by side, so that X is read once."""
-        restarts, m, k = F.shape
-        if is_empty:
-            return self.cupy.zeros((restarts, X.shape[0], k), F.dtype)
-        X = self.native(X) if isinstance(X, Csr) else X
-        product = X @ F.transpose(1, 0, 2).reshape(m, restarts * k)
-        return self.plain(product.reshape(X.shape[0], restarts, k).transpose(1, 0, 2))
-
-    def dense_product(self, X: Array, F: Array) -> Array:
-        return self._product(X, F, X.size == 0)
-
-    def sparse_product(self, X: Csr, F: Array) -> Array:
-        return self._product(X, F, X.data.size == 0)
-
-    def neighbours(self, points: Array | Csr, count: int) -> tuple[HostArray, HostArray]:
-        cupy, (n, m) = self.cupy, points.shape
-        if isinstance(points, Csr):
-            squared = Csr(points.data**2, points.indices, points.indptr, points.shape)
-            norms = self.sparse_product(squared, cupy.ones((1, m, 1), points.data.dtype))[0, :, 0]
-        else:  # distances far from the origin would cancel
-            points = points - points.mean(axis=0)
-            norms = (points * points).sum(axis=1)
-        squares, indices, index = [], [], cupy.arange(n)
-        for a, b in self.row_ranges(n, max(n, m)):
-            if isinstance(points, Csr):
-                inner = self.sparse_product(points, self.densify(points, a, b).T[None])[0].T
-            else:
-                inner = points[a:b] @ points.T
-            block = cupy.where(
-                index[a:b, None] == index, np.inf, norms[a:b, None] + norms - 2 * inner
-            )
-            nearest = cupy.argpartition(block, count - 1, axis=1)[:, :count]
-            squares.append(self.to_host(cupy.take_along_axis(block, nearest, axis=1)))
-            indices.append(self.to_host(nearest))
-        found = np.concatenate(squares)
-        order = np.argsort(found, axis=1, kind="stable")
-        distances = np.sqrt(np.maximum(np.take_along_axis(found, order, axis=1), 0))
-        return distances, np.take_along_axis(np.concatenate(indices), order, axis=1)
+    def overwrite(self, target: Factor, source: Factor, chosen: HostArray) -> Factor:
+        if chosen.any():
+            target, flags = self.contiguous(target), self.asarray(chosen, np.int32)
+            size = target.size // len(target)
+            self._by_entries("overwrite", target, target, self.contiguous(source), flags, size)
+        return target

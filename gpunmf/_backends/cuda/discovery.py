@@ -1,9 +1,13 @@
 """Finding a GPU that works, or saying what is missing."""
 
 import functools
-import importlib
+from types import ModuleType
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
+
+from gpunmf._backends.cuda.backend import Cuda
 from gpunmf._backends.memory import is_sparse, on_gpu
 from gpunmf._backends.protocol import Backend
 from gpunmf._extras import install_hint
@@ -13,12 +17,18 @@ class NoGpuError(RuntimeError):
     pass
 
 
-def _missing(what: str, error: Exception, cure: str) -> NoGpuError:
+class BrokenGpuError(NoGpuError):
+    """There is a GPU, but the libraries fail on it."""
+
+
+def _missing(
+    what: str, error: Exception, cure: str, kind: type[NoGpuError] = NoGpuError
+) -> NoGpuError:
     detail = next(iter(str(error).strip().splitlines()), type(error).__name__)
-    return NoGpuError(f"No GPU can be used: {what} ({detail}). {cure}, or use device='cpu'.")
+    return kind(f"No GPU can be used: {what} ({detail}). {cure}, or use device='cpu'.")
 
 
-def load_cupy() -> tuple[Any, int]:
+def load_cupy() -> tuple[ModuleType, int]:
     """CuPy, and the number of GPUs, which is at least 1."""
     try:
         import cupy
@@ -35,22 +45,22 @@ def load_cupy() -> tuple[Any, int]:
 
 
 @functools.cache
-def _try_libraries(cupy: Any, index: int) -> None:
+def _try_libraries(cupy: ModuleType, index: int) -> None:
     """CuPy imports without NVRTC, cuBLAS or cuSPARSE, and fails only when it first needs them."""
     try:
-        with cupy.cuda.Device(index):
-            square = cupy.ones((2, 2)) + 1
-            float(
-                (
-                    importlib.import_module("cupyx.scipy.sparse").csr_matrix(square)
-                    @ (square @ square)
-                ).sum()
-            )
+        ops = Cuda(cupy, index)
+        with ops.session():
+            square = ops.asarray(np.ones((2, 2)))
+            ops.transpose(ops.as_csr(sp.csr_array(np.ones((2, 2), np.float32))))
+            if ops.to_host(ops.column_sums(ops.dense_product(square, square[None]))).sum() != 8:
+                raise RuntimeError("its result is wrong")
     except MemoryError:
         raise
     except Exception as error:
         cure = f"Run {install_hint('cuda13')} to get the CUDA libraries"
-        raise _missing(f"a small product failed on GPU {index}", error, cure) from error
+        raise _missing(
+            f"a small product failed on GPU {index}", error, cure, BrokenGpuError
+        ) from error
 
 
 def open_device(index: int | None, data: Any, local_rank: int | None) -> Backend:
@@ -72,6 +82,4 @@ def open_device(index: int | None, data: Any, local_rank: int | None) -> Backend
             f"Use 'cuda:0' to 'cuda:{count - 1}'."
         )
     _try_libraries(cupy, index)
-    from gpunmf._backends.cuda.backend import Cuda
-
     return Cuda(cupy, index)

@@ -1,170 +1,129 @@
-"""Compiles the `.cu` files at first use, and checks every launch against the kernel's signature.
+"""Compiles kernels at first use, and checks launches against their signatures.
 
 CuPy checks nothing: it ignores strides, and passes a Python int as 64 bits whatever the kernel
-expects. The signatures are read from the source, so the two cannot drift apart.
+expects. Each combination of argument types is checked once. Only what can differ between two
+arrays of one type, their order and their device, is checked at every launch.
 """
 
 import functools
-import itertools
 import numbers
-import re
-from importlib import resources
+from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpunmf._backends import protocol
-from gpunmf._backends.reference_symmetric import BISECTIONS
+from gpunmf._backends.cuda import sources
+from gpunmf._backends.cuda.sources import TYPE_CHOICES, Kernel, Module, Parameter
 
-THREADS, WIDTH, TILE = 128, 8, 16
-WORK_IS_SHARED, GRAM_IS_SHARED = 1, 2
 DYNAMIC_SHARED_BYTES = 43 * 1024
 """With the kernels' static arrays this stays within the 48 KB that every GPU grants."""
-OPTIONS = ("--std=c++17",)
-
-_CONSTANTS = {
-    "THREADS": THREADS,
-    "WIDTH": WIDTH,
-    "TILE": TILE,
-    "WORK_IS_SHARED": WORK_IS_SHARED,
-    "GRAM_IS_SHARED": GRAM_IS_SHARED,
-    "BISECTIONS": BISECTIONS,
-    "MAX_SWEEPS": protocol.MAX_SWEEPS,
-    "NESTEROV_QUICK_STEPS": protocol.NESTEROV_QUICK_STEPS,
-    "POWER_STEPS": protocol.POWER_STEPS,
-}
-_DTYPES: dict[str, Any] = {
+_DTYPES: dict[str, type[np.number]] = {
     "float": np.float32,
     "double": np.float64,
+    "unsigned short": np.uint16,
     "int": np.int32,
     "long long": np.int64,
 }
-_CHOICES = {"T": ("float", "double"), "I": ("int", "long long")}
-_KERNEL = re.compile(
-    r"(?:template <([^>]*)>\s*)?__global__ void __launch_bounds__\(THREADS, 4\)\s*(\w+)\(([^)]*)\)"
-)
-_PARAMETER = re.compile(r"(?:const )?(T|I|double|int|long long)(\*?) (\w+)")
 
 
-class Parameter(NamedTuple):
-    kind: str
-    is_pointer: bool
-    name: str
+class Checked(NamedTuple):
+    """A compiled kernel, the places of its arrays, and the type to give each of its numbers."""
+
+    module: Module
+    expression: str
+    function: Callable[..., None]
+    block: tuple[int]
+    arrays: list[int]
+    scalars: list[tuple[int, type[np.number]]]
 
 
-class Kernel(NamedTuple):
-    file: str
-    name: str
-    templates: list[str]
-    parameters: list[Parameter]
-
-    def expression(self, types: tuple[str, ...]) -> str:
-        return f"{self.name}<{', '.join(types)}>" if types else self.name
-
-    def instantiations(self) -> list[str]:
-        return [
-            self.expression(types)
-            for types in itertools.product(*(_CHOICES[t] for t in self.templates))
-        ]
-
-
-def _folder() -> Any:
-    return resources.files(__package__) / "kernels"
-
-
-def source(file: str) -> str:
-    """A file as the compiler sees it, without its comments, which are not ASCII."""
-    constants = "".join(f"constexpr int {name} = {value};\n" for name, value in _CONSTANTS.items())
-    text = "".join((_folder() / name).read_text("utf-8") for name in ("common.cuh", file))
-    return constants + re.sub(r"//.*", "", text)
+_checked: dict[tuple[object, ...], Checked] = {}
 
 
 @functools.cache
-def kernels() -> dict[str, Kernel]:
-    found = {}
-    for file in sorted(path.name for path in _folder().iterdir() if path.name.endswith(".cu")):
-        for templates, name, listed in _KERNEL.findall(source(file)):
-            parameters = []
-            for text in listed.split(","):
-                if (match := _PARAMETER.fullmatch(text.strip())) is None:
-                    raise TypeError(f"The launcher cannot check {text.strip()!r} of kernel {name}.")
-                parameters.append(Parameter(match[1], bool(match[2]), match[3]))
-            found[name] = Kernel(file, name, re.findall(r"typename (\w+)", templates), parameters)
-    return found
+def _compiled(cupy: ModuleType, module: Module) -> Any:
+    code = sources.source(module.file)
+    return cupy.RawModule(code=code, options=sources.OPTIONS, name_expressions=module.expressions)
 
 
-def instantiations(file: str) -> list[str]:
-    """Everything that the launcher can ask of a file."""
-    return [
-        name
-        for kernel in kernels().values()
-        if kernel.file == file
-        for name in kernel.instantiations()
-    ]
-
-
-@functools.cache
-def _module(cupy: Any, file: str) -> Any:
-    return cupy.RawModule(code=source(file), options=OPTIONS, name_expressions=instantiations(file))
-
-
-@functools.cache
-def _function(cupy: Any, device: int, file: str, expression: str) -> Any:
-    return _module(cupy, file).get_function(expression)
+def _scalar_type(
+    parameter: Parameter, value: object, bindings: dict[str, str], where: str
+) -> type[np.number]:
+    dtype = _DTYPES[bindings.get(parameter.kind, parameter.kind)]
+    is_real = issubclass(dtype, np.floating)
+    if not isinstance(value, numbers.Real if is_real else numbers.Integral):
+        wanted = "a number" if is_real else "an integer"
+        raise TypeError(f"{where} must be {wanted} on the host, not {type(value).__name__}.")
+    return dtype
 
 
 class Launcher:
-    """Launches on the current stream of one device, always `THREADS` threads a block."""
+    """Launches on the current stream of one device."""
 
-    def __init__(self, cupy: Any, device: int) -> None:
-        self.cupy, self.device = cupy, device
+    def __init__(self, cupy: ModuleType, device: int) -> None:
+        self.cupy = cupy
+        self.device = device
 
-    def _check_array(self, value: Any, kind: str, types: dict[str, str], where: str) -> None:
-        if not isinstance(value, self.cupy.ndarray) or value.device.id != self.device:
+    def _bind_array(
+        self, parameter: Parameter, value: Any, bindings: dict[str, str], where: str
+    ) -> None:
+        kind = parameter.kind
+        if not isinstance(value, self.cupy.ndarray):
             raise TypeError(
                 f"{where} must be an array on GPU {self.device}, not {type(value).__name__}."
             )
-        allowed = [types[kind]] if kind in types else _CHOICES.get(kind, [kind])
+        allowed = [bindings[kind]] if kind in bindings else TYPE_CHOICES.get(kind, [kind])
         fitting = [name for name in allowed if value.dtype == _DTYPES[name]]
         if not fitting:
             raise TypeError(f"{where} must hold {' or '.join(allowed)}, not {value.dtype}.")
-        if not value.flags.c_contiguous:
-            raise TypeError(f"{where} must be contiguous in C order.")
-        types[kind] = fitting[0]
+        bindings[kind] = fitting[0]
 
-    def _scalar(self, value: Any, kind: str, where: str) -> Any:
-        dtype = _DTYPES[kind]
-        if np.issubdtype(dtype, np.floating):
-            if not isinstance(value, numbers.Real):
-                raise TypeError(
-                    f"{where} must be a number on the host, not {type(value).__name__}."
-                )
-            with np.errstate(over="ignore"):
-                return dtype(value)
-        if not isinstance(value, numbers.Integral) or abs(int(value)) > np.iinfo(dtype).max:
-            raise TypeError(f"{where} must be an integer that fits {kind}, not {value!r}.")
-        return dtype(value)
-
-    def __call__(self, name: str, grid: tuple[int, int], *args: Any, shared: int = 0) -> None:
-        kernel = kernels()[name]
+    def _check(self, kernel: Kernel, args: Sequence[object], constants: dict[str, int]) -> Checked:
         if len(args) != len(kernel.parameters):
-            raise TypeError(f"{name} takes {len(kernel.parameters)} arguments, not {len(args)}.")
-        if not (0 < grid[0] < 2**31 and 0 < grid[1] < 2**16 and shared <= DYNAMIC_SHARED_BYTES):
+            raise TypeError(
+                f"{kernel.name} takes {len(kernel.parameters)} arguments, not {len(args)}."
+            )
+        bindings = {name: str(int(value)) for name, value in constants.items()}
+        places = [f"{kernel.name}'s {parameter.name}" for parameter in kernel.parameters]
+        arrays = [i for i, parameter in enumerate(kernel.parameters) if parameter.is_pointer]
+        for i in arrays:
+            self._bind_array(kernel.parameters[i], args[i], bindings, places[i])
+        scalars = [
+            (i, _scalar_type(parameter, args[i], bindings, places[i]))
+            for i, parameter in enumerate(kernel.parameters)
+            if not parameter.is_pointer
+        ]
+        module, expression = kernel.module(bindings), kernel.expression(bindings)
+        function = _compiled(self.cupy, module).get_function(expression)
+        return Checked(
+            module, expression, function, (sources.threads(kernel.file),), arrays, scalars
+        )
+
+    def __call__(
+        self, name: str, grid: tuple[int, int], *args: Any, shared: int = 0, **constants: int
+    ) -> None:
+        """`constants` are the kernel's template parameters that are not types."""
+        array = self.cupy.ndarray
+        types = [value.dtype.num if isinstance(value, array) else type(value) for value in args]
+        key = (self.device, name, *constants.items(), *types)
+        if (checked := _checked.get(key)) is None:
+            checked = _checked[key] = self._check(sources.kernels()[name], args, constants)
+        blocks, restarts = grid
+        if not (0 < blocks < 2**31 and 0 < restarts < 2**16 and shared <= DYNAMIC_SHARED_BYTES):
             raise ValueError(
                 f"{name} cannot run on a grid of {grid} with {shared} bytes of shared memory."
             )
-        types: dict[str, str] = {}
-        pairs = list(zip(kernel.parameters, args, strict=True))
-        for parameter, value in pairs:
-            if parameter.is_pointer:
-                self._check_array(value, parameter.kind, types, f"{name}'s {parameter.name}")
-        passed = tuple(
-            value
-            if p.is_pointer
-            else self._scalar(value, types.get(p.kind, p.kind), f"{name}'s {p.name}")
-            for p, value in pairs
-        )
-        expression = kernel.expression(tuple(types[t] for t in kernel.templates))
-        _function(self.cupy, self.device, kernel.file, expression)(
-            grid, (THREADS,), passed, shared_mem=shared
-        )
+        for i in checked.arrays:
+            if not args[i].flags.c_contiguous or args[i].data.device_id != self.device:
+                where = f"{name}'s {sources.kernels()[name].parameters[i].name}"
+                raise TypeError(
+                    f"{where} must be an array on GPU {self.device}, contiguous in C order."
+                )
+        passed = list(args)
+        for i, dtype in checked.scalars:
+            passed[i] = dtype(args[i])  # which raises if an integer does not fit
+        self.run(checked, grid, passed, shared)
+
+    def run(self, checked: Checked, grid: tuple[int, int], args: list[Any], shared: int) -> None:
+        checked.function(grid, checked.block, tuple(args), shared_mem=shared)

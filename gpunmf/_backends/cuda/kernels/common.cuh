@@ -1,35 +1,46 @@
 // Shared by all kernels. NVRTC has no system headers, so none are used.
 // The launcher defines THREADS, WIDTH, MAX_SWEEPS and the other constants from its own.
 //
-// A group of WIDTH neighbouring lanes owns one row of a factor, and lane l owns its columns
-// l, l + WIDTH, ... So loads are coalesced, and a row's sums take a few shuffles and no barrier.
-// blockIdx.y is the restart. Offsets are 64-bit, and no sum uses atomics.
-// Launch bounds ask for four blocks a multiprocessor; left alone, ptxas spills to fit more.
+// blockIdx.y is the restart. Offsets are 64-bit. Every sum is taken in a fixed order.
+// Launch bounds ask for four blocks a multiprocessor, which is at most 128 registers a thread.
 
 #ifndef DYNAMIC_SHARED
 #define DYNAMIC_SHARED(T, name)                                  \
     extern __shared__ __align__(8) unsigned char shared_bytes[]; \
     T* name = reinterpret_cast<T*>(shared_bytes)
 #endif
+#define KERNEL __global__ void __launch_bounds__(THREADS, 4)
+#define INLINE __device__ __forceinline__
+#define UNROLL _Pragma("unroll")
 
-constexpr int GROUPS = THREADS / WIDTH;
+constexpr int WARPS = THREADS / 32;
 constexpr unsigned WHOLE_WARP = 0xffffffffu;
 
-__device__ __forceinline__ int lane() { return threadIdx.x % WIDTH; }
-__device__ __forceinline__ int group() { return threadIdx.x / WIDTH; }
-__device__ __forceinline__ int slots(int k) { return (k + WIDTH - 1) / WIDTH; }
-__device__ __forceinline__ unsigned group_mask() {
-    return ((1u << WIDTH) - 1) << (threadIdx.x % 32 / WIDTH * WIDTH);
-}
-__device__ __forceinline__ long long first_row() { return (long long)blockIdx.x * GROUPS + group(); }
-__device__ __forceinline__ long long row_stride() { return (long long)gridDim.x * GROUPS; }
-__device__ __forceinline__ long long block_number() {
-    return (long long)blockIdx.y * gridDim.x + blockIdx.x;
-}
+INLINE long long block_number() { return (long long)blockIdx.y * gridDim.x + blockIdx.x; }
+INLINE long long first_item() { return (long long)blockIdx.x * THREADS + threadIdx.x; }
+INLINE long long item_stride() { return (long long)gridDim.x * THREADS; }
+
+constexpr int power_of_two_from(int least) { return least <= 1 ? 1 : 2 * power_of_two_from((least + 1) / 2); }
 
 // Unlike fmax and fmin, these keep a NaN in their first argument.
-template <typename T> __device__ __forceinline__ T at_least(T x, T low) { return x < low ? low : x; }
-template <typename T> __device__ __forceinline__ T at_most(T x, T high) { return x > high ? high : x; }
+template <typename T> INLINE T at_least(T x, T low) { return x < low ? low : x; }
+template <typename T> INLINE T at_most(T x, T high) { return x > high ? high : x; }
+
+// float32 arithmetic flushes subnormal numbers to zero, so this reads them from their bits.
+INLINE double widened(double x) { return x; }
+INLINE double widened(float x) {
+    int bits = __float_as_int(x);
+    if (bits & 0x7f800000) return x;
+    return (bits < 0 ? -0x1p-149 : 0x1p-149) * (bits & 0x7fffff);
+}
+
+// The most that one load can move.
+template <typename T>
+struct alignas(16) Pack {
+    static constexpr int SIZE = 16 / sizeof(T);
+    T at[SIZE];
+};
+template <typename T> INLINE Pack<T> pack_at(const T* first) { return *reinterpret_cast<const Pack<T>*>(first); }
 
 struct Add {
     template <typename T> __device__ T operator()(T a, T b) const { return a + b; }
@@ -38,69 +49,89 @@ struct Larger {
     template <typename T> __device__ T operator()(T a, T b) const { return at_least(a, b); }
 };
 
-// Every lane of the group gets the result.
-template <typename T, typename Combine = Add>
-__device__ __forceinline__ T over_group(T value, Combine combine = Combine()) {
-    for (int step = WIDTH / 2; step > 0; step /= 2)
-        value = combine(value, __shfl_xor_sync(group_mask(), value, step));
+// Over each run of LANES neighbouring lanes. The whole warp must call this, and gets the result.
+template <int LANES, typename T, typename Combine = Add>
+INLINE T over_lanes(T value, Combine combine = Combine()) {
+    UNROLL for (int step = LANES / 2; step > 0; step /= 2)
+        value = combine(value, __shfl_xor_sync(WHOLE_WARP, value, step));
     return value;
 }
 
 // Every thread of the block must call this, and gets the result.
 template <typename Combine = Add>
-__device__ __forceinline__ double over_block(double value, Combine combine = Combine()) {
-    __shared__ double of_warp[THREADS / 32];
-    for (int step = 16; step > 0; step /= 2)
-        value = combine(value, __shfl_xor_sync(WHOLE_WARP, value, step));
+INLINE double over_block(double value, Combine combine = Combine()) {
+    __shared__ double of_warp[WARPS];
+    value = over_lanes<32>(value, combine);
     __syncthreads();  // the previous call's readers are done
     if (threadIdx.x % 32 == 0) of_warp[threadIdx.x / 32] = value;
     __syncthreads();
     value = of_warp[0];
-    for (int warp = 1; warp < THREADS / 32; warp++) value = combine(value, of_warp[warp]);
+    for (int warp = 1; warp < WARPS; warp++) value = combine(value, of_warp[warp]);
     return value;
 }
 
-// One lane's columns of a row or of a k × k matrix. Index only with columns that the lane owns.
-template <typename T>
-struct Owned {
-    T* base;
-    int down, across;
-    __device__ T& operator[](int column) const { return base[column / WIDTH * across]; }
-    __device__ T& operator()(int row, int column) const {
-        return base[(long long)row * down + column / WIDTH * across];
+// Whether all the restart's other blocks have written their results. Only the choice of the last
+// block is atomic, so what it then adds up does not depend on timing. It leaves the ticket at 0.
+INLINE bool is_last_block(int* tickets) {
+    __shared__ bool is_last;
+    __threadfence();
+    __syncthreads();
+    if (threadIdx.x == 0) {
+        is_last = atomicAdd(tickets + blockIdx.y, 1) == int(gridDim.x) - 1;
+        if (is_last) tickets[blockIdx.y] = 0;
     }
-};
+    __syncthreads();
+    __threadfence();
+    return is_last;
+}
 
-// Room for `vectors` private rows a group: shared memory where the launcher found that it fits,
-// else `spill`. Threads are interleaved, so there are no bank conflicts.
-template <typename T>
-struct Workspace {
-    T* base;
-    int size;
-    __device__ Workspace(int k, int vectors, int placement, T* shared, T* spill) : size(slots(k) * THREADS) {
-        base = (placement & WORK_IS_SHARED ? shared : spill + block_number() * vectors * size) + threadIdx.x;
+// One column of `partial`, whose shape is (restarts, blocks, columns). A whole warp calls this.
+template <typename Combine = Add>
+INLINE double over_blocks(const volatile double* partial, int columns, int column, double none = 0, Combine combine = Combine()) {
+    double value = none;
+    for (unsigned block = threadIdx.x % 32; block < gridDim.x; block += 32)
+        value = combine(value, double(partial[((long long)blockIdx.y * gridDim.x + block) * columns + column]));
+    return over_lanes<32>(value, combine);
+}
+
+// Ends a kernel whose blocks have each written `columns` partial sums. `sums` gets every restart's
+// first column and then their other columns, so that both parts are contiguous.
+INLINE void finish_sums(const double* partial, int columns, int* tickets, double* sums) {
+    if (!is_last_block(tickets)) return;
+    for (int column = threadIdx.x / 32; column < columns; column += WARPS) {
+        double sum = over_blocks(partial, columns, column);
+        if (threadIdx.x % 32 == 0) sums[column ? gridDim.y + blockIdx.y * (columns - 1) + column - 1 : blockIdx.y] = sum;
     }
-    __device__ Owned<T> operator[](int vector) const { return {base + (long long)vector * size, size, THREADS}; }
-};
+}
 
-// This restart's Gram matrix, copied to shared memory after the workspace if it fits there.
-template <typename T>
-__device__ __forceinline__ Owned<const T> stage_gram(const T* grams, int k, int vectors, int placement, T* shared) {
-    const T* gram = grams + (long long)blockIdx.y * k * k;
-    if (placement & GRAM_IS_SHARED) {
-        T* copy = shared + vectors * slots(k) * THREADS;
-        for (int i = threadIdx.x; i < k * k; i += THREADS) copy[i] = gram[i];
+// The same for a kernel in which each thread has a share of one sum.
+INLINE void finish_sum(double share, double* partial, int* tickets, double* sums) {
+    share = over_block(share);
+    if (threadIdx.x == 0) partial[block_number()] = share;
+    finish_sums(partial, 1, tickets, sums);
+}
+
+// The sums of a sweep kernel: the objective, then each sweep's change. Their number is known only
+// at run time, so each of the block's OWNERS (warps, or groups of lanes) has them in shared memory.
+template <int OWNERS>
+struct Tally {
+    double* table;
+    int columns;
+    __device__ Tally(double* table, int columns) : table(table), columns(columns) {
+        for (int i = threadIdx.x; i < columns * OWNERS; i += THREADS) table[i] = 0;
         __syncthreads();
-        gram = copy;
     }
-    return {gram + lane(), k, WIDTH};
-}
-
-// Row j of G times f, leaving out column `skip` (-1 for none).
-template <typename Matrix, typename T>
-__device__ __forceinline__ T row_times(Matrix G, int j, Owned<T> f, int k, int skip) {
-    T sum = 0;
-    for (int l = lane(); l < k; l += WIDTH)
-        if (l != skip) sum += G(j, l) * f[l];
-    return over_group(sum);
-}
+    // `sum` is already that of the owner's lanes.
+    __device__ void add(int column, double sum) const {
+        if (threadIdx.x % (THREADS / OWNERS) == 0) table[column * OWNERS + threadIdx.x / (THREADS / OWNERS)] += sum;
+    }
+    __device__ void finish(double* partial, int* tickets, double* sums) const {
+        __syncthreads();
+        if (int(threadIdx.x) < columns) {
+            double sum = 0;
+            for (int owner = 0; owner < OWNERS; owner++) sum += table[threadIdx.x * OWNERS + owner];
+            partial[block_number() * columns + threadIdx.x] = sum;
+        }
+        finish_sums(partial, columns, tickets, sums);
+    }
+};

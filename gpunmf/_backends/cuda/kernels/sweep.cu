@@ -1,27 +1,5 @@
-// Coordinate descent with all its repeats, and the extrapolation, in one launch.
-// Each block writes `columns` partial sums: the objective, then each sweep's change.
-
-// Sums for each group, kept in shared memory because their number is known only at run time.
-struct Tally {
-    double* table;
-    int columns;
-    __device__ Tally(double* table, int columns) : table(table), columns(columns) {
-        if (lane() == 0)
-            for (int c = 0; c < columns; c++) table[c * GROUPS + group()] = 0;
-    }
-    template <typename T>
-    __device__ void add(int column, T value) const {
-        value = over_group(value);
-        if (lane() == 0) table[column * GROUPS + group()] += value;
-    }
-    __device__ void write(double* partial) const {
-        __syncthreads();
-        if (threadIdx.x >= columns) return;
-        double sum = 0;
-        for (int g = 0; g < GROUPS; g++) sum += table[threadIdx.x * GROUPS + g];
-        partial[block_number() * columns + threadIdx.x] = sum;
-    }
-};
+// Coordinate descent with all its repeats, and the extrapolation, in one launch, for any k.
+#include "groups.cuh"
 
 template <typename T>
 struct Rule {
@@ -32,8 +10,8 @@ struct Rule {
 
 // All pointers are to this row.
 template <typename T, typename Matrix>
-__device__ __forceinline__ void descend(Matrix G, int k, Rule<T> rule, Workspace<T> work, Tally tally,
-                                        const T* F, const T* cross, const T* previous, T* plain, T* ahead) {
+INLINE void descend(Matrix G, int k, Rule<T> rule, Workspace<T> work, Tally<GROUPS> tally,
+                                        const T* F, const T* cross, const T* previous, T* updated, T* extrapolated) {
     Owned<T> f = work[0], c = work[1];
     for (int l = lane(); l < k; l += WIDTH) {
         f[l] = F[l];
@@ -49,29 +27,28 @@ __device__ __forceinline__ void descend(Matrix G, int k, Rule<T> rule, Workspace
             f[j] = x = at_most(at_least(x, T(0)), rule.upper);
             change += pivot * (x - held) * (x - held);
         }
-        tally.add(1 + s, change);
+        tally.add(1 + s, over_group(change));
     }
     T objective = 0;
     for (int j = 0; j < k; j++) {
         T pull = row_times(G, j, f, k, -1);
         if (j % WIDTH == lane()) objective += f[j] * (T(0.5) * pull - c[j]);
     }
-    tally.add(0, objective);
+    tally.add(0, over_group(objective));
     for (int l = lane(); l < k; l += WIDTH) {
-        plain[l] = f[l];
-        if (rule.extrapolate) ahead[l] = at_least(f[l] + rule.momentum * (f[l] - previous[l]), T(0));
+        updated[l] = f[l];
+        if (rule.extrapolate) extrapolated[l] = at_least(f[l] + rule.momentum * (f[l] - previous[l]), T(0));
     }
 }
 
 // controls holds each restart's sweep count and momentum.
 template <typename T>
-__global__ void __launch_bounds__(THREADS, 4)
-sweep(const T* F, const T* cross, const T* previous, const double* controls, int extrapolate, int columns,
-      T l1, T upper, T tiny, const T* grams, const double* anchors, int anchored, T* plain, T* ahead,
-      long long n, int k, int placement, T* spill, double* partial) {
+KERNEL sweep(const T* F, const T* cross, const T* previous, const double* controls, int extrapolate, int columns,
+      T l1, T upper, T tiny, const T* grams, const double* anchors, int anchored, T* updated, T* extrapolated,
+      long long n, int k, int placement, T* spill, double* partial, int* tickets, double* sums) {
     DYNAMIC_SHARED(T, shared);
     __shared__ double table[(MAX_SWEEPS + 1) * GROUPS];
-    Tally tally(table, columns);
+    Tally<GROUPS> tally(table, columns);
     Workspace<T> work(k, 2, placement, shared, spill);
     Owned<const T> G = stage_gram(grams, k, 2, placement, shared);
     const double* mine = controls + 2 * blockIdx.y;
@@ -79,22 +56,21 @@ sweep(const T* F, const T* cross, const T* previous, const double* controls, int
     Rule<T> rule = {int(mine[0]), l1, upper, tiny, T(mine[1]), anchor, extrapolate != 0, true};
     for (long long i = first_row(); i < n; i += row_stride()) {
         long long at = (blockIdx.y * n + i) * k;
-        descend(G, k, rule, work, tally, F + at, cross + at, previous + at, plain + at, ahead + at);
+        descend(G, k, rule, work, tally, F + at, cross + at, previous + at, updated + at, extrapolated + at);
     }
-    tally.write(partial);
+    tally.finish(partial, tickets, sums);
 }
 
 // Each row builds its own Gram matrix: from its observed entries, or as the full one less its
 // hidden entries. The matrix lives in the workspace, after the two vectors.
-template <typename T, typename I>
-__global__ void __launch_bounds__(THREADS, 4)
-masked_sweep(const T* F, const T* cross, const T* previous, const double* controls, int extrapolate, int columns,
+template <typename T, typename I, typename P>
+KERNEL masked_sweep(const T* F, const T* cross, const T* previous, const double* controls, int extrapolate, int columns,
              T l1, T upper, T tiny, const double* grams, T l2, T noise, const T* other, long long m,
-             const I* indices, const I* indptr, const T* complement, T* plain, T* ahead,
-             long long n, int k, int placement, T* spill, double* partial) {
+             const T* weights, const I* indices, const P* indptr, const T* complement, T* updated, T* extrapolated,
+             long long n, int k, int placement, T* spill, double* partial, int* tickets, double* sums) {
     DYNAMIC_SHARED(T, shared);
     __shared__ double table[(MAX_SWEEPS + 1) * GROUPS];
-    Tally tally(table, columns);
+    Tally<GROUPS> tally(table, columns);
     Workspace<T> work(k, 2 + k, placement, shared, spill);
     Owned<T> G = work[2];
     const double *full = grams + (long long)blockIdx.y * k * k, *mine = controls + 2 * blockIdx.y;
@@ -105,16 +81,16 @@ masked_sweep(const T* F, const T* cross, const T* previous, const double* contro
         for (long long p = indptr[i]; p < indptr[i + 1]; p++) {
             const T* h = other + (blockIdx.y * m + indices[p]) * k;
             for (int l = lane(); l < k; l += WIDTH)
-                for (int j = 0; j < k; j++) G(j, l) += h[j] * h[l];
+                for (int j = 0; j < k; j++) G(j, l) += weights[p] * h[l] * h[j];
         }
         for (int l = lane(); l < k; l += WIDTH) {
             if (complement[i] != 0)
-                for (int j = 0; j < k; j++) G(j, l) = T(full[(long long)j * k + l]) - G(j, l);
+                for (int j = 0; j < k; j++) G(j, l) += complement[i] * T(full[(long long)j * k + l]);
             T pivot = G(l, l) + l2;
             G(l, l) = pivot <= noise * complement[i] * T(full[(long long)l * k + l]) ? T(0) : pivot;
         }
         long long at = (blockIdx.y * n + i) * k;
-        descend(G, k, rule, work, tally, F + at, cross + at, previous + at, plain + at, ahead + at);
+        descend(G, k, rule, work, tally, F + at, cross + at, previous + at, updated + at, extrapolated + at);
     }
-    tally.write(partial);
+    tally.finish(partial, tickets, sums);
 }

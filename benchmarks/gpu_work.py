@@ -1,0 +1,119 @@
+"""What an iteration asks of a GPU, counted while the real CuPy runs on the simulated one.
+
+Each figure is the mean over iterations 4 to 7 from a random start.
+Instructions are those that warps issue, in PTX and less moves. Sectors are the 32-byte
+pieces of memory that loads and stores touch. Work inside cuBLAS is left out.
+"""
+
+import json
+import re
+import subprocess
+import sys
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+import gpunmf
+from benchmarks.launch import ROOT
+from benchmarks.report import Report
+
+SHORT, LONG = 3, 7
+TOTALS = {
+    "instructions": "instructions ",
+    "sectors": "sectors ",
+    "launches": "launch ",
+    "library calls": r"cublas\w*[Gg]e[am]m|cusparse(SpM[MV]|Csr2cscEx2)$",
+    "waits": r"cuda\w+Synchronize|cudaMemcpy$",
+}
+"""The simulated GPU's counters that add up to each column."""
+
+
+def _cases() -> dict[str, tuple[Callable[..., Any], Any]]:
+    rng = np.random.default_rng(0)
+    W, H = rng.gamma(0.5, size=(2048, 32)), rng.gamma(0.5, size=(32, 256))
+    dense = rng.poisson(W @ H).astype("f4")
+    counts = sp.csr_array(rng.poisson(0.2 * rng.lognormal(size=1024), (1024, 1024)).astype("f4"))
+    edges = sp.triu(sp.random_array((2048, 2048), density=0.01, rng=rng, dtype="f4"), 1).tocsr()
+    return {
+        "dense": (partial(gpunmf.NMF, 32), dense),
+        "sparse": (partial(gpunmf.NMF, 20), counts),
+        "kl": (partial(gpunmf.NMF, 20, beta_loss=1), counts),
+        "dense-kl": (partial(gpunmf.NMF, 20, beta_loss=1), dense[:1024]),
+        "restarts": (partial(gpunmf.NMF, 10, n_init=16), dense[:256, :96]),
+        "graph": (partial(gpunmf.SymNMF, 32, affinity="adjacency"), edges + edges.T),
+    }
+
+
+def _an_iteration(calls: Counter[str], estimator: Callable[..., Any], X: Any) -> dict[str, float]:
+    seen: list[Counter[str]] = []
+    options = {"device": "cuda", "init": "random", "random_state": 0, "tol": 0, "max_iter": LONG}
+    estimator(callback=lambda _: seen.append(calls.copy()), **options).fit(X)
+    extra = seen[LONG - 1] - seen[SHORT - 1]
+    return {
+        column: sum(n for name, n in extra.items() if re.match(rule, name)) / (LONG - SHORT)
+        for column, rule in TOTALS.items()
+    }
+
+
+def _busiest_warp(driver: Any, columns: int) -> int:
+    """In the sparse products, at k = 20, of a matrix whose first row holds every column."""
+    from gpunmf import _backends
+    from gpunmf._backends.protocol import Guard
+
+    ops = _backends.select("cuda")
+    with ops.session():
+        X = ops.as_csr(sp.vstack([np.ones((1, columns)), sp.eye_array(3, columns)], "csr", "f4"))
+        W, H = (ops.asarray(np.ones((1, rows, 20), "f4")) for rows in X.shape)
+        driver.busiest.clear()
+        ops.sparse_product(X, H)
+        ops.kl_product(X, W, H, Guard(1e-9, 0.0), True)
+    return int(max(driver.busiest.values()))
+
+
+def _measure(what: str) -> dict[str, Any]:
+    """In a process of its own, in which CuPy is not yet loaded."""
+    from tests.cuda import host
+
+    host.install(metered=what == "work")
+    import cupy  # noqa: F401
+
+    from tests.cuda.host import driver
+
+    cases = _cases()
+    if what == "work":
+        found: dict[str, Any] = {
+            name: _an_iteration(driver.calls, *case) for name, case in cases.items()
+        }
+        return {
+            "iteration": found,
+            "busiest": {m: _busiest_warp(driver, m) for m in (2048, 270_000)},
+        }
+    estimator, X = cases.get(what) or (partial(gpunmf.SymNMF, 10), cases["dense"][1][:400, :16])
+    estimator(device="cuda", random_state=0, tol=1e-2, max_iter=12).fit(X[:300, :300])
+    return {"modules": driver.calls["cuModuleLoadData"]}
+
+
+def measured(what: str) -> Any:
+    """`what` is "work", or the case of a first fit: one of `_cases`, or "points"."""
+    command = [sys.executable, "-W", "ignore", "-m", "benchmarks.gpu_work", what]
+    return json.loads(subprocess.check_output(command, cwd=ROOT))
+
+
+def gpu_work(report: Report) -> None:
+    """Counts of an iteration's work on a GPU, which need none."""
+    work = measured("work")
+    report.table("An iteration", [{"case": name} | row for name, row in work["iteration"].items()])
+    rows = [{"entries in one row": m, "instructions": n} for m, n in work["busiest"].items()]
+    report.table("The busiest warp", rows)
+    firsts = ("dense", "sparse", "kl", "graph", "points")
+    report.table("Modules that a first fit compiles", [{n: measured(n)["modules"] for n in firsts}])
+
+
+BENCHMARKS = [gpu_work]
+
+if __name__ == "__main__":
+    print(json.dumps(_measure(sys.argv[1])))

@@ -1,0 +1,119 @@
+"""The CPU backend's operations for the multiplicative solvers."""
+
+import numpy as np
+
+from gpunmf._backends.cpu import divergences, multiplicative, sparse_kl
+from gpunmf._backends.cpu.divergences import Divergence, Parts
+from gpunmf._backends.cpu.layout import (
+    ENTRY_COST,
+    STREAMED,
+    TINY,
+    aligned,
+    combined,
+    contiguous,
+    csr_arrays,
+    padded,
+    register,
+    strided,
+    strips,
+    tally,
+)
+from gpunmf._backends.cpu.product_ops import ProductOps
+from gpunmf._backends.cpu.records import Box
+from gpunmf._backends.protocol import Csr, Gradient, Guard, Ratios, StepRule
+from gpunmf._backends.types import Factor, HostArray, Matrix
+
+
+def _divergence(F: Factor, beta: float, guard: Guard, measure: bool) -> Divergence:
+    return Divergence(
+        float(beta), float(guard.floor), float(guard.unreached), measure, TINY[F.itemsize]
+    )
+
+
+class DivergenceOps(ProductOps):
+    def multiplicative(
+        self, F: Factor, numerator: Factor, denominator: Factor, rule: StepRule
+    ) -> Factor:
+        F, out = contiguous(F), aligned(F.shape, F.dtype)
+        numerator, denominator = contiguous(numerator), contiguous(denominator)
+        rule = StepRule(*map(float, rule))
+        self.workers.run(
+            self.workers.even(F.shape[1], 3 * STREAMED * F.size),
+            lambda _, low, high: multiplicative.step(
+                low, high, F, numerator, denominator, rule, out
+            ),
+        )
+        return out
+
+    def extrapolate_geometrically(
+        self, F: Factor, previous: Factor, momentum: HostArray, floor: float
+    ) -> Factor:
+        F, previous, out = contiguous(F), contiguous(previous), aligned(F.shape, F.dtype)
+        self.workers.run(
+            self.workers.even(F.shape[1], 2 * STREAMED * F.size),
+            lambda _, low, high: multiplicative.extrapolate(
+                low, high, F, previous, momentum, float(floor), out
+            ),
+        )
+        return out
+
+    def _sparse_gradient(self, X: Csr, F: Factor, other: Factor, how: Divergence) -> Ratios:
+        restarts, m, k = other.shape
+        F, width = contiguous(F), padded(k, F)
+        other = self._packed(other.reshape(1, restarts * m, k)).reshape(restarts, m, width)
+        csr, block = csr_arrays(X), strips(X, width * F.itemsize)
+        bounds = self.workers.by_entries(X, 2 * ENTRY_COST * width * restarts)
+        numerator, sums = aligned(F.shape, F.dtype), tally(bounds, restarts)
+        size = sparse_kl.scratch_size(block, width, register(F))
+
+        def task(part: int, low: int, high: int) -> None:
+            out = Parts(numerator, numerator, sums[part])
+            scratch = self.workers.scratch(part, size, F.dtype)
+            cursors = self.workers.scratch(part, block.rows, np.int64)
+            sparse_kl.gradient(low, high, csr, block, F, other, how, out, scratch, cursors)
+
+        self.workers.run(bounds, task)
+        return Ratios(numerator, combined(sums))
+
+    def _dense_gradient(self, X: Matrix, F: Factor, other: Factor, how: Divergence) -> Gradient:
+        (n, m), (restarts, _, k) = X.shape, F.shape
+        if X.size == 0:
+            return Gradient(np.zeros_like(F), np.zeros_like(F), np.zeros(restarts))
+        if X.itemsize not in X.strides:
+            blocks = [
+                self._dense_gradient(X[a:b].copy(), F[:, a:b], other, how)
+                for a, b in self.row_ranges(n, m)
+            ]
+            return Gradient.stacked(np, blocks)
+        F, other, matrix = contiguous(F), contiguous(other), strided(X)
+        # A wide X is split along its long side, and the small results are added.
+        by_columns = m > 2 * n
+        bounds = self.workers.even(m if by_columns else n, X.size * restarts * 2 * (k + STREAMED))
+        shape = (len(bounds) - 1 if by_columns else 1, *F.shape)
+        numerator = aligned(shape, F.dtype)
+        denominator = numerator if how.beta == 1 else aligned(shape, F.dtype)
+        sums, size = tally(bounds, restarts), divergences.scratch_size(k, register(F))
+
+        def task(part: int, low: int, high: int) -> None:
+            box, place = (Box(0, n, low, high), part) if by_columns else (Box(low, high, 0, m), 0)
+            out = Parts(numerator[place], denominator[place], sums[part])
+            scratch = self.workers.scratch(part, size, F.dtype)
+            divergences.gradient(box, matrix, F, other, how, out, scratch)
+
+        self.workers.run(bounds, task)
+        over = combined(numerator)
+        return Gradient(over, over if how.beta == 1 else combined(denominator), combined(sums))
+
+    def kl_product(
+        self, X: Matrix | Csr, F: Factor, other: Factor, guard: Guard, measure: bool
+    ) -> Ratios:
+        how = _divergence(F, 1, guard, measure)
+        if isinstance(X, Csr):
+            return self._sparse_gradient(X, F, other, how)
+        found = self._dense_gradient(X, F, other, how)
+        return Ratios(found.numerator, found.loss)
+
+    def beta_products(
+        self, X: Matrix, F: Factor, other: Factor, beta: float, guard: Guard, measure: bool
+    ) -> Gradient:
+        return self._dense_gradient(X, F, other, _divergence(F, beta, guard, measure))

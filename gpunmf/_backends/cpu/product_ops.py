@@ -1,0 +1,226 @@
+"""The CPU backend's threads, and its passes over data and factors: products and sums."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gpunmf._backends import memory
+from gpunmf._backends.base import BaseBackend
+from gpunmf._backends.cpu import dense, products, structure
+from gpunmf._backends.cpu.layout import (
+    ENTRY_COST,
+    STREAMED,
+    Workers,
+    aligned,
+    combined,
+    contiguous,
+    csr_arrays,
+    padded,
+    register,
+    strided,
+    strips,
+    tally,
+)
+from gpunmf._backends.cpu.records import (
+    Blocking,
+    Box,
+    Strided,
+)
+from gpunmf._backends.machine import ALONE, Share
+from gpunmf._backends.protocol import Csr, Neighbours
+from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix, Sums
+
+_ALL = np.empty(0, np.int64)
+
+
+class ProductOps(BaseBackend):
+    """`share` says how MPI ranks divide this machine's cores."""
+
+    def __init__(self, share: Share = ALONE) -> None:
+        super().__init__(np)
+        self.workers = Workers(share)
+
+    def session(self) -> contextlib.AbstractContextManager[None]:
+        return self.workers.team.working()
+
+    def asarray(self, array: Any, dtype: DTypeLike | None = None) -> Array:
+        return np.asarray(memory.to_host(array), dtype)
+
+    def all_to_host(self, *arrays: Array) -> list[HostArray]:
+        return list(arrays)
+
+    def divided(self, array: Any, unit: float, dtype: FloatType) -> Array:
+        array, root = self.asarray(array, dtype), unit**0.5
+        return array if unit == 1 else array / root / root  # the unit may lie outside the type
+
+    def combine(
+        self,
+        A: Factor,
+        a: HostArray | float,
+        B: Factor | None = None,
+        b: float = 0.0,
+        least: float = -np.inf,
+        fill: float = 0.0,
+    ) -> Factor:
+        out = A * np.asarray(a, A.dtype)
+        if B is not None:
+            out += A.dtype.type(b) * B
+        if fill == least:
+            return np.maximum(out, fill, out=out)
+        return out if least == -np.inf else np.where(out < least, A.dtype.type(fill), out)
+
+    def overwrite(self, target: Factor, source: Factor, chosen: HostArray) -> Factor:
+        for restart in chosen.nonzero()[0].tolist():
+            target[restart, ...] = source[restart, ...]
+        return target
+
+    def neighbours(self, points: Matrix | Csr, count: int) -> Neighbours:
+        import sklearn.neighbors
+
+        rows = self.native(points) if isinstance(points, Csr) else self.to_host(points)
+        if not isinstance(points, Csr):  # distances far from the origin would cancel
+            rows = rows - rows.mean(axis=0)
+        with sklearn.config_context(working_memory=64):
+            search = sklearn.neighbors.NearestNeighbors(n_neighbors=count)
+            return Neighbours(*search.fit(rows).kneighbors())
+
+    def scale_entries(self, X: Csr, scales: HostArray) -> Csr:
+        scales = scales.astype(X.data.dtype)
+        both = np.repeat(scales, np.diff(X.indptr)) * scales[X.indices]
+        return Csr(X.data * both, X.indices, X.indptr, X.shape)
+
+    def transpose(self, X: Csr) -> Csr:
+        (n, m), csr = X.shape, csr_arrays(X)
+        # Each thread needs a counter for every column, so few entries get few threads.
+        bounds = self.workers.by_entries(X, 100 * min(1, len(X.data) / (16 * m + 1)))
+        counts = np.zeros((len(bounds) - 1, m), np.int64)
+        self.workers.run(bounds, lambda p, a, b: structure.count_columns(a, b, csr, counts[p]))
+        indptr = np.concatenate([[0], np.cumsum(counts.sum(axis=0))])
+        cursors = indptr[:-1] + np.cumsum(counts, axis=0) - counts
+        kind = np.int32 if max(n, len(X.data)) < 2**31 else np.int64
+        data, rows = np.empty(len(X.data), X.data.dtype), np.empty(len(X.data), kind)
+        self.workers.run(
+            bounds, lambda p, a, b: structure.scatter_columns(a, b, csr, cursors[p], data, rows)
+        )
+        return Csr(data, rows, indptr.astype(kind), (m, n))
+
+    def survey(self, X: Matrix) -> Array:
+        X = X.T if abs(X.strides[0]) < abs(X.strides[1]) else X
+        matrix, flat = strided(X), X.flags.c_contiguous
+        bounds = self.workers.even(X.size if flat else len(X), STREAMED * X.size)
+        found = tally(bounds, 6)
+
+        def task(part: int, low: int, high: int) -> None:
+            scratch = self.workers.scratch(part, 3 * register(X), X.dtype)
+            if flat:  # one long row, as if the second of a matrix whose first is `low` long
+                structure.survey(
+                    1, 2, Strided(matrix.first, low, 1), high - low, found[part], scratch
+                )
+            else:
+                structure.survey(low, high, matrix, X.shape[1], found[part], scratch)
+
+        self.workers.run(bounds, task)
+        least, most, least_positive, *sums = found.T
+        return np.array([least.min(), most.max(), least_positive.min(), *np.sum(sums, axis=1)])
+
+    def _packed(self, F: Factor) -> HostArray:
+        (restarts, n, k), F = F.shape, contiguous(F)
+        width = padded(restarts * k, F)
+        if restarts == 1 and width == k and F.ctypes.data % 64 == 0:
+            return F[0]
+        packed, bounds = aligned((n, width), F.dtype), self.workers.even(n, STREAMED * n * width)
+        self.workers.run(bounds, lambda _, low, high: products.pack(low, high, F, packed))
+        return packed
+
+    def dense_product(self, X: Matrix, F: Factor) -> Factor:
+        if self.workers.is_tiny(X.shape[0] * F.size):
+            return X @ F
+        if len(F) == 1 and X.shape[1] <= F.shape[2] + 24 and X.flags.c_contiguous:
+            # Turning a factor: BLAS does as well, and a sparse fit need not compile the kernel.
+            out = aligned((1, len(X), F.shape[2]), F.dtype)
+            bounds = self.workers.even(len(X), len(X) * F.size + STREAMED * X.size)
+            self.workers.run(bounds, lambda _, a, b: np.matmul(X[a:b], F[0], out=out[0, a:b]))
+            return out
+        return self.sampled_product(
+            X, _ALL if X.itemsize in X.strides else np.arange(X.shape[1]), F
+        )
+
+    def sampled_product(self, X: Matrix, columns: HostArray, F: Factor) -> Factor:
+        (restarts, m, k), n = F.shape, len(X)
+        if X.size == 0 or m == 0:
+            return np.zeros((restarts, n, k), F.dtype)
+        matrix, F = strided(X), contiguous(F)
+        _, row_stride, column_stride = matrix
+        width = padded(2 * restarts * k, F)
+        flipped = column_stride != 1 and (row_stride == 1 or abs(row_stride) < abs(column_stride))
+        reach = 2 * max(128, 65536 // width)
+        block = (
+            Blocking(min(n, reach), min(m, 48)) if flipped else Blocking(min(n, 96), min(m, reach))
+        )
+        size = dense.product_scratch(block, width, len(columns) > 0)
+        # A tall X, transposed, is split along its long side and the small results are added.
+        by_depth = flipped and m > n * max(1, self.workers.team.size // 4)
+        bounds = self.workers.even(m if by_depth else n, n * m * max(width // 2, STREAMED))
+        out = aligned((len(bounds) - 1 if by_depth else 1, restarts, n, k), F.dtype)
+
+        def task(part: int, low: int, high: int) -> None:
+            box, target = (Box(0, n, low, high), part) if by_depth else (Box(low, high, 0, m), 0)
+            scratch = self.workers.scratch(part, size, F.dtype)
+            dense.product(box, matrix, flipped, columns, block, F, out[target], scratch)
+
+        self.workers.run(bounds, task)
+        return combined(out)
+
+    def sparse_product(self, X: Csr, F: Factor) -> Factor:
+        packed, csr = self._packed(F), csr_arrays(X)
+        width, out = packed.shape[1], aligned((F.shape[0], X.shape[0], F.shape[2]), F.dtype)
+        block = strips(X, min(width, 4 * register(F)) * F.itemsize)
+
+        def task(part: int, low: int, high: int) -> None:
+            sums = self.workers.scratch(part, block.rows * width, F.dtype)
+            cursors = self.workers.scratch(part, block.rows, np.int64)
+            products.sparse(low, high, csr, block, packed, out, sums, cursors)
+
+        self.workers.run(self.workers.by_entries(X, ENTRY_COST * width), task)
+        return out
+
+    def gram(self, A: Factor, B: Factor | None = None) -> Gram:
+        (restarts, n, k), A = A.shape, contiguous(A)
+        if self.workers.is_tiny(A.size * k):
+            return np.matmul(A.mT, A if B is None else B, dtype=float)
+        right, width = A if B is None else contiguous(B), padded(k, A)
+        bounds = self.workers.even(n, A.size * (width + STREAMED))
+        out = tally(bounds, restarts, k, k)
+
+        def task(part: int, low: int, high: int) -> None:
+            scratch = self.workers.scratch(part, products.gram_scratch(k, width), A.dtype)
+            products.gram(low, high, A, right, out[part], scratch)
+
+        self.workers.run(bounds, task)
+        return combined(out)
+
+    def dot(self, A: Factor, B: Factor) -> Sums:
+        if B.shape[1] != A.shape[1]:
+            return np.vecdot(self._column_sums(A), B[:, 0])
+        A, B = contiguous(A), contiguous(B)
+        bounds = self.workers.even(A.shape[1], STREAMED * A.size)
+        out = tally(bounds, len(A))
+        self.workers.run(bounds, lambda part, low, high: products.dot(low, high, A, B, out[part]))
+        return combined(out)
+
+    def _column_sums(self, F: Factor) -> HostArray:
+        restarts, n, k = F.shape
+        F, bounds = contiguous(F), self.workers.even(n, STREAMED * F.size // 2)
+        out = tally(bounds, restarts, k)
+
+        def task(part: int, low: int, high: int) -> None:
+            scratch = self.workers.scratch(part, padded(k, F), F.dtype)
+            products.column_sums(low, high, F, out[part], scratch)
+
+        self.workers.run(bounds, task)
+        return combined(out)
+
+    def column_sums(self, F: Factor) -> Factor:
+        return self._column_sums(F).astype(F.dtype)[:, None]

@@ -1,0 +1,170 @@
+"""The CPU backend's sweeps. On small matrices this Python is much of an iteration's cost."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpunmf._backends.cpu import fused, gradient, masked, products, sweeps
+from gpunmf._backends.cpu.layout import (
+    STREAMED,
+    TINY,
+    aligned,
+    combined,
+    contiguous,
+    csr_arrays,
+    padded,
+    register,
+    strided,
+    tally,
+)
+from gpunmf._backends.cpu.product_ops import ProductOps
+from gpunmf._backends.cpu.records import (
+    SweepControls,
+    SweepLimits,
+    SweepOutput,
+)
+from gpunmf._backends.machine import ALONE, Share
+from gpunmf._backends.protocol import Accelerated, Mask, Sweeps, Swept
+from gpunmf._backends.types import (
+    Factor,
+    Gram,
+    HostArray,
+    Matrix,
+    Sums,
+)
+
+_NONE = np.empty(0)
+
+
+class _Plan(NamedTuple):
+    """Each thread's rows and scratch, for at most `most` sweeps."""
+
+    bounds: list[int]
+    scratch: int
+    most: int
+
+
+class SweepOps(ProductOps):
+    def __init__(self, share: Share = ALONE) -> None:
+        super().__init__(share)
+        self._plans: dict[tuple[object, ...], _Plan] = {}
+
+    def _plan(self, F: Factor, columns: int, most: int) -> _Plan:
+        """`columns` are those of X, if the kernel reads it, and otherwise 0."""
+        key = (F.shape, F.itemsize, columns, most, self.workers.team.size)
+        if (plan := self._plans.get(key)) is None:
+            restarts, n, k = F.shape
+            entry = 2 * columns + (k + 16) * (most + 1) + 3 * STREAMED
+            size = sweeps.sweep_scratch(k, register(F)) + products.gram_scratch(k, padded(k, F))
+            if columns:
+                size += fused.through_scratch(restarts, k, columns, padded(2 * restarts * k, F))
+            bounds = self.workers.even(n, F.size * entry + STREAMED * n * columns)
+            plan = self._plans[key] = _Plan(bounds, size, most)
+        return plan
+
+    def _swept(
+        self,
+        kernel: Callable[..., None],
+        args: tuple[object, ...],
+        F: Factor,
+        how: Sweeps,
+        plan: _Plan,
+        back: HostArray | None = None,
+    ) -> Swept:
+        """`back` is a further result, with an entry for each thread."""
+        restarts, _, k = F.shape
+        updated = extrapolated = aligned(F.shape, F.dtype)
+        if how.previous is None or how.momentum is None:
+            controls = SweepControls(how.count, updated, _NONE, False)
+        else:
+            extrapolated = aligned(F.shape, F.dtype)
+            controls = SweepControls(how.count, contiguous(how.previous), how.momentum, True)
+        grams = tally(plan.bounds, restarts, k, k)
+        objectives = tally(plan.bounds, restarts)
+        changes = tally(plan.bounds, restarts, plan.most)
+
+        def task(part: int, low: int, high: int) -> None:
+            out = SweepOutput(updated, extrapolated, grams[part], objectives[part], changes[part])
+            more = () if back is None else (back[part],)
+            scratch = self.workers.scratch(part, plan.scratch, F.dtype)
+            kernel(low, high, *args, controls, out, *more, scratch)
+
+        self.workers.run(plan.bounds, task)
+        return Swept(
+            updated, extrapolated, combined(grams), combined(objectives), combined(changes)
+        )
+
+    def sweep(self, F: Factor, gram: Gram, cross: Factor, l1: float, how: Sweeps) -> Swept:
+        anchor = _NONE if how.anchor is None else contiguous(how.anchor)
+        limits = SweepLimits(float(l1), float(how.upper), TINY[F.itemsize])
+        args = (contiguous(F), contiguous(gram), contiguous(cross), anchor, limits)
+        return self._swept(sweeps.sweep, args, F, how, self._plan(F, 0, how.most))
+
+    def sweep_through(
+        self, X: Matrix, other: Factor, F: Factor, gram: Gram, l1: float, how: Sweeps
+    ) -> tuple[Swept, Factor]:
+        (n, m), plan = X.shape, self._plan(F, X.shape[1], how.most)
+        parts = len(plan.bounds) - 1
+        # Each thread keeps sums for every column, which a wide X would not repay.
+        wide = m * X.itemsize > fused.LONGEST_ROW_BYTES or parts * m > 4 * n
+        if wide or X.strides[1] != X.itemsize:
+            return super().sweep_through(X, other, F, gram, l1, how)
+        back = np.empty((parts, *other.shape), F.dtype)
+        limits = SweepLimits(float(l1), float(how.upper), TINY[F.itemsize])
+        args = (strided(X), contiguous(other), contiguous(F), contiguous(gram), limits)
+        return self._swept(fused.sweep_through, args, F, how, plan, back), combined(back)
+
+    def masked_sweep(
+        self, F: Factor, other: Factor, cross: Factor, mask: Mask, l1: float, l2: float, how: Sweeps
+    ) -> Swept:
+        (restarts, _, k), info, width = F.shape, np.finfo(F.dtype), padded(F.shape[2], F)
+        bounds = self.workers.by_entries(mask.pattern, restarts * (k + STREAMED) * width)
+        size = masked.masked_scratch(k, width, register(F)) + products.gram_scratch(k, width)
+        problem = (contiguous(F), contiguous(other), self.gram(other), contiguous(cross))
+        limits = masked.MaskedLimits(
+            float(l1), float(l2), float(info.eps), float(info.smallest_normal)
+        )
+        args = (*problem, csr_arrays(mask.pattern), mask.complement, limits)
+        return self._swept(masked.masked_sweep, args, F, how, _Plan(bounds, size, how.most))
+
+    def nesterov(
+        self,
+        F: Factor,
+        gram: Gram,
+        cross: Factor,
+        l1: float,
+        bound: Sums,
+        tol: HostArray,
+        steps: int,
+    ) -> Accelerated:
+        (restarts, n, k), out = F.shape, aligned(F.shape, F.dtype)
+        F, G, cross = contiguous(F), gram.astype(F.dtype, order="C"), contiguous(cross)
+        rates = np.divide(1, bound, out=np.zeros(restarts), where=bound > 0)
+        bounds = self.workers.even(n, F.size * (k * steps + 3 * STREAMED))
+        slow = tally(bounds, restarts)
+
+        def task(part: int, low: int, high: int) -> None:
+            scratch = self.workers.scratch(part, gradient.nesterov_scratch(k, register(F)), F.dtype)
+            gradient.nesterov(
+                low,
+                high,
+                F,
+                G,
+                cross,
+                float(l1),
+                rates,
+                contiguous(tol),
+                int(steps),
+                out,
+                slow[part],
+                scratch,
+            )
+
+        self.workers.run(bounds, task)
+        return Accelerated(out, combined(slow))
+
+    def lipschitz(self, gram: Gram) -> Sums:
+        bounds = np.empty(len(gram))
+        gradient.lipschitz(contiguous(gram), np.empty((2, gram.shape[1])), bounds)
+        return bounds

@@ -1,0 +1,67 @@
+"""½‖X − P‖², which is ½‖X‖² − ⟨X H, W⟩ + ½⟨WᵀW, HᵀH⟩."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpunmf._backends.protocol import Gradient, Guard, Sweeps
+from gpunmf._backends.types import Factor, Sums
+from gpunmf._losses.base import Loss
+from gpunmf._operands.base import Operand, Resident, Summary
+from gpunmf._operands.resident import Dense
+
+
+@dataclass(frozen=True)
+class Frobenius(Loss):
+    degree: float = 2.0
+
+    is_least_squares = True
+    takes_masks = True
+
+    @property
+    def highest_power(self) -> float:
+        return 2.0
+
+    def constant(self, summary: Summary) -> float:
+        return summary.square / 2
+
+    def baseline(self, X: Operand) -> float:
+        """The loss of zero factors."""
+        return self.constant(X.summary)
+
+    def progress_scale(self, objective: float, baseline: float) -> float:
+        """The smaller of what is left and what is explained."""
+        return min(objective, abs(baseline - objective))
+
+    def gradient(
+        self, block: Resident, F: Factor, other: Factor, guard: Guard, measure: bool
+    ) -> Gradient:
+        ops = block.ops
+        cross, pull = block.times(other), F @ ops.xp.astype(ops.gram(other), F.dtype)
+        return Gradient(cross, pull, ops.dot(pull, F) / 2 - ops.dot(cross, F))
+
+    def value(self, block: Resident, W: Factor, H: Factor, guard: Guard) -> Sums:
+        ops, cross = block.ops, block.times(H)
+        if block.mask is None:
+            return ops.dot(ops.gram(W), ops.gram(H)) / 2 - ops.dot(cross, W)
+        no_sweep = Sweeps(np.zeros(W.shape[0], np.int64))
+        return ops.masked_sweep(W, H, cross, block.mask, 0.0, 0.0, no_sweep).objective
+
+    def precise_value(self, block: Resident, W: Factor, H: Factor, guard: Guard) -> Sums:
+        """From the residual itself where X is dense, in float64 if that is near rounding too."""
+        if not isinstance(block, Dense):
+            return super().precise_value(block, W, H, guard)
+        ops, xp = block.ops, block.ops.xp
+
+        def half_square(W: Factor, H: Factor) -> Sums:
+            total = xp.zeros(W.shape[0], dtype=xp.float64)
+            for rows, X in block.dense_blocks(W.shape[0]):
+                residual = W[:, rows, :] @ H.mT
+                residual -= X
+                total += ops.dot(residual, residual)
+            return total / 2
+
+        found = half_square(W, H)
+        if ops.to_host(found).min() >= np.finfo(np.float32).eps * self.baseline(block):
+            return found
+        return half_square(xp.astype(W, xp.float64), xp.astype(H, xp.float64))

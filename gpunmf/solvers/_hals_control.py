@@ -1,0 +1,92 @@
+"""The three controllers of accelerated HALS: momentum, sweep counts, and the factors' balance.
+
+They work on a few numbers a restart, for which plain Python is quicker than NumPy.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpunmf._backends.types import Factor, HostArray
+from gpunmf._operands.base import Operand
+from gpunmf.solvers._base import per_restart
+from gpunmf.solvers._state import OnHost, Record
+
+FIRST_MOMENTUM, GROWTH, CUT, CREEP = 0.5, 1.05, 1.5, 1.01
+SPARSE_COST = 6
+"""A multiply-add with a stored entry of a sparse matrix, against one with a dense matrix."""
+SWEEP_SHARE = 0.5
+"""The most that one factor's sweeps may cost, against the rest of an iteration."""
+MOST_DRIFT, DRIFT_PERIOD = 4.0, 4
+"""How far a component's scale may move between the factors, and how often that is checked."""
+
+
+@dataclass(slots=True)
+class Momentum(Record):
+    """It grows while the objective falls. A value that fails is cut, and becomes a ceiling."""
+
+    weight: OnHost
+    ceiling: OnHost
+
+    @staticmethod
+    def first(F: Factor) -> "Momentum":
+        return Momentum(per_restart(F, FIRST_MOMENTUM), per_restart(F, 1.0))
+
+    def adapted(self, rose: HostArray) -> "Momentum":
+        weights, ceilings = self.weight.tolist(), self.ceiling.tolist()
+        for r, failed in enumerate(rose.tolist()):
+            if failed:
+                ceilings[r] = weights[r]
+                weights[r] /= CUT
+            else:
+                weights[r] = min(ceilings[r], weights[r] * GROWTH)
+                ceilings[r] = min(1.0, ceilings[r] * CREEP)
+        return Momentum(np.array(weights), np.array(ceilings))
+
+
+class SweepCaps(NamedTuple):
+    W: int
+    H: int
+
+
+def sweep_caps(X: Operand, k: int, most: int) -> SweepCaps:
+    """Sweeps are worth repeating in proportion to a product's cost."""
+    n, m = X.shape
+    depth = k + 8
+    product = min(n * m, SPARSE_COST * X.summary.nonzeros)
+    if X.mask is not None:
+        product += k * n * depth + k * X.mask.pattern.data.shape[0]
+    budget = SWEEP_SHARE * (2 * product + 4 * (n + m) * depth) / depth
+    return SweepCaps(min(most, 1 + int(budget / n)), min(most, 1 + int(budget / m)))
+
+
+def next_sweeps(counts: HostArray, changes: HostArray, tol: float, cap: int) -> HostArray:
+    """The sweeps after which the change was small, or half as many again if it never was."""
+    new = []
+    for count, change in zip(counts.tolist(), changes.tolist(), strict=True):
+        small, enough = tol**2 * change[0], count + (count + 1) // 2
+        for sweep in range(count):
+            if change[sweep] <= small:
+                enough = sweep + 1
+                break
+        new.append(min(cap, enough))
+    return np.array(new)
+
+
+def balance(gram_W: HostArray, gram_H: HostArray) -> HostArray:
+    """‖W_j‖² / ‖H_j‖² for each component; 0 for a dead one."""
+    w, h = gram_W.diagonal(axis1=1, axis2=2), gram_H.diagonal(axis1=1, axis2=2)
+    return w / np.where(h > 0, h, np.inf)
+
+
+def rescaling(drift: HostArray) -> HostArray | None:
+    """Powers of 2 to move from W to H, if a component's balance has drifted far.
+
+    Extrapolation can all but erase a column of W, and H's then grows to match, without bound.
+    """
+    limit = MOST_DRIFT**4
+    far = [[d > limit or 0 < d < 1 / limit for d in row] for row in drift.tolist()]
+    if not any(map(any, far)):
+        return None
+    return 2.0 ** np.round(np.log2(np.where(far, drift, 1.0)) / 4)
