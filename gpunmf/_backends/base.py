@@ -14,15 +14,7 @@ from numpy.typing import DTypeLike
 
 from gpunmf._backends import machine, memory
 from gpunmf._backends.protocol import Backend, Csr, Sweeps, Swept
-from gpunmf._backends.types import (
-    Array,
-    Factor,
-    FloatType,
-    Gram,
-    HostArray,
-    Matrix,
-    Namespace,
-)
+from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix, Namespace
 
 BATCH_BYTES = 1 << 24
 """Of factors. A larger batch falls out of the cache, and loses more than shared passes gain."""

@@ -43,8 +43,10 @@ class Example:
         self.tall = self.array(rng.random((restarts, LONG_ROW, k)))
         self.gram, self.gram_W = (ops.asarray(F.mT @ F) for F in (H, W))
         self.mask = Mask(self.csr((X > 0) * (1 - 2 * hidden[:, None])), self.array(hidden))
+        self.weights = Mask(self.csr(X), self.array(hidden / 2))
         self.momentum = np.linspace(0.3, 0.9, restarts)
         self.how = Sweeps(2 + np.arange(restarts) % 2, self.previous, self.momentum)
+        self.some_fixed = Sweeps(self.how.count, fixed=(k + 1) // 2)
         self.guard = Guard(1e-3, 0.5)
         self.tolerances = np.linspace(1e3, 1e-30, restarts)
 
@@ -97,7 +99,7 @@ OPERATIONS: dict[str, Callable[[Backend, Example], Sequence[Array]]] = {
     ],
     "overwrite": lambda ops, e: [ops.overwrite(e.W + 0, e.cross, e.how.count == 2)],
     "scale_entries": lambda ops, e: [
-        ops.scale_entries(e.csr(e.host["M"]), e.host["M"].sum(axis=0)).data
+        ops.scale_entries(e.csr(e.host["X"]), e.host["X"].sum(axis=1), e.host["X"].sum(axis=0)).data
     ],
     "survey": lambda ops, e: [ops.survey(e.M), ops.survey(e.X.T), ops.survey(e.X[:, ::2])],
     "dense_product": lambda ops, e: [ops.dense_product(e.X, e.H), ops.dense_product(e.X.T, e.W)],
@@ -118,9 +120,16 @@ OPERATIONS: dict[str, Callable[[Backend, Example], Sequence[Array]]] = {
         *ops.sweep(
             e.W, e.gram, e.cross, 0.0, Sweeps(e.how.count, upper=0.2, anchor=e.gram[:, 0, 0])
         ),
+        *ops.sweep(e.W, e.gram, e.cross, 0.01, e.some_fixed),
     ],
     "sweep_through": lambda ops, e: e.through(),
-    "masked_sweep": lambda ops, e: ops.masked_sweep(e.W, e.H, e.cross, e.mask, 0.01, 0.1, e.how),
+    "masked_sweep": lambda ops, e: [
+        *ops.masked_sweep(e.W, e.H, e.cross, e.mask, 0.01, 0.1, e.how),
+        *ops.masked_sweep(e.W, e.H, e.cross, e.weights, 0.01, 0.1, e.some_fixed),
+    ],
+    "simplex_sweep": lambda ops, e: [
+        ops.simplex_sweep(e.W, e.gram + 1, e.cross, how) for how in (e.how, e.some_fixed)
+    ],
     "lipschitz": lambda ops, e: [ops.lipschitz(e.gram)],
     "nesterov": lambda ops, e: [
         ops.nesterov(e.W, e.gram, e.cross, 0.01, 3 * ops.lipschitz(e.gram), e.tolerances, 12).factor
@@ -166,11 +175,11 @@ def mismatch(
             results.append([backend.to_host(array) for array in found])
     worst = 0.0
     for got, expected in zip(*results, strict=True):
-        if (
-            got.shape != expected.shape
-            or got.dtype != expected.dtype
-            or not np.isfinite(got - expected).all()
-        ):
+        if got.shape != expected.shape or got.dtype != expected.dtype:
+            return np.inf
+        both_infinite = np.isinf(expected) & (got == expected)
+        got, expected = np.where(both_infinite, 0, got), np.where(both_infinite, 0, expected)
+        if not np.isfinite(got - expected).all():
             return np.inf
         worst = max(worst, float(abs(got - expected).max() / (abs(expected).max() or 1.0)))
     return worst

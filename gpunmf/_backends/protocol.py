@@ -47,10 +47,10 @@ class Csr:
 
 
 class Mask(NamedTuple):
-    """The observed entries of each row, as the shorter of two lists.
+    """The weights of each row's entries, which are ``complement[i] + pattern[i]``.
 
-    Row i's indicator is ``complement[i] + pattern[i]``: either 0 plus a list of observed
-    entries with value 1, or 1 plus a list of hidden entries with value -1.
+    Where they are 0 or 1, a row has the shorter of two lists: 0 plus its observed entries with
+    value 1, or 1 plus its hidden entries with value -1.
     """
 
     pattern: Csr
@@ -61,6 +61,7 @@ class Sweeps(NamedTuple):
     """How to sweep, for each restart: how often, and how far to extrapolate from `previous`.
 
     `sweep` adds `anchor` (float64, on the backend) times the starting factor to the cross product.
+    The first `fixed` columns keep their values, which `previous` must have too.
     """
 
     count: HostArray  # type: ignore[assignment]
@@ -68,6 +69,7 @@ class Sweeps(NamedTuple):
     momentum: HostArray | None = None
     upper: float = np.inf
     anchor: Sums | None = None
+    fixed: int = 0
 
     @property
     def most(self) -> int:
@@ -252,8 +254,8 @@ class Backend(Protocol):
     ) -> Factor:
         """a ∘ A + b B, with `fill` in place of what is below `least`. `a` may be a row."""
 
-    def scale_entries(self, X: Csr, scales: HostArray) -> Csr:
-        """D X D, for a diagonal D."""
+    def scale_entries(self, X: Csr, rows: HostArray, columns: HostArray) -> Csr:
+        """X with each entry times its row's and its column's scale."""
 
     def survey(self, X: Matrix) -> Array:
         """Minimum, maximum, least positive entry, sum, sum of squares and count of nonzeros.
@@ -289,12 +291,15 @@ class Backend(Protocol):
     def sweep_through(
         self, X: Matrix, other: Factor, F: Factor, gram: Gram, l1: float, how: Sweeps
     ) -> tuple[Swept, Factor]:
-        """`sweep` with X @ other as the cross product, and then Xᵀ @ extrapolated."""
+        """`sweep` of all columns, with X @ other as the cross product, and then Xᵀ @ extrapolated."""
 
     def masked_sweep(
         self, F: Factor, other: Factor, cross: Factor, mask: Mask, l1: float, l2: float, how: Sweeps
     ) -> Swept:
-        """`sweep`, where a row's G sums over its observed rows of `other`; no pivot gives 0."""
+        """`sweep`, where a row's G is its weighted sum over the rows of `other`; no pivot gives 0."""
+
+    def simplex_sweep(self, F: Factor, gram: Gram, cross: Factor, how: Sweeps) -> Factor:
+        """`sweep`'s updated factor, where each column must sum to 1. The pivots are positive."""
 
     def lipschitz(self, gram: Gram) -> Sums:
         """An upper bound on the largest eigenvalue of each nonnegative Gram matrix.

@@ -69,9 +69,9 @@ class Reference(SymmetricOps):
         indices = np.argsort(distances, axis=1, kind="stable")[:, :count]
         return Neighbours(np.take_along_axis(distances, indices, axis=1), indices)
 
-    def scale_entries(self, X: Csr, scales: HostArray) -> Csr:
-        rows = np.repeat(np.arange(X.shape[0]), np.diff(self.to_host(X.indptr)))
-        both = self.asarray(scales[rows] * scales[self.to_host(X.indices)])
+    def scale_entries(self, X: Csr, rows: HostArray, columns: HostArray) -> Csr:
+        of_row = np.repeat(np.arange(X.shape[0]), np.diff(self.to_host(X.indptr)))
+        both = self.asarray(rows[of_row] * columns[self.to_host(X.indices)])
         return Csr(X.data * self.xp.astype(both, X.data.dtype), X.indices, X.indptr, X.shape)
 
     def survey(self, X: Matrix) -> Array:
@@ -114,7 +114,7 @@ class Reference(SymmetricOps):
         f, changes = xp.asarray(F, copy=True), []
         for done in range(how.most):
             before, active = xp.asarray(f, copy=True), self.asarray(how.count > done)[:, None]
-            for j in range(k):
+            for j in range(how.fixed, k):
                 held = xp.asarray(f[..., j], copy=True)
                 f[..., j] = 0
                 pivot = xp.where(alive[..., j], G[..., j, j], 1.0)
@@ -149,6 +149,19 @@ class Reference(SymmetricOps):
         noise = DEAD_PIVOT * float(limits.eps) * xp.linalg.diagonal(full)
         alive = xp.linalg.diagonal(G) > noise + float(limits.smallest_normal)
         return self._coordinate_descent(F, G, cross - l1, alive, xp.zeros_like(F), how)
+
+    def simplex_sweep(self, F: Factor, gram: Gram, cross: Factor, how: Sweeps) -> Factor:
+        xp, (_, n, k) = self.xp, F.shape
+        f, counts = xp.astype(F, xp.float64), xp.arange(1, n + 1, dtype=xp.float64)
+        for done in range(how.most):
+            active = self.asarray(how.count > done)[:, None]
+            for j in range(how.fixed, k):
+                pull = xp.sum(gram[:, j : j + 1, :] * f, axis=2)
+                target = f[..., j] + (cross[..., j] - pull) / gram[:, j, j : j + 1]
+                sums = xp.cumulative_sum(xp.sort(target, axis=1, descending=True), axis=1)
+                threshold = xp.max((sums - 1) / counts, axis=1, keepdims=True)
+                f[..., j] = xp.where(active, xp.maximum(target - threshold, 0.0), f[..., j])
+        return xp.astype(f, F.dtype)
 
     def lipschitz(self, gram: Gram) -> Sums:
         xp = self.xp

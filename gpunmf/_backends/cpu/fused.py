@@ -54,7 +54,7 @@ def sweep_through(
     clear(B, (m + 1) // 2 * 2 * width)
     weave_rows(other, np.intp(0), m, two, B, width)
     for r in range(restarts):
-        tabulate(pointer(gram, r * k * k), k, limits.tiny, pointer(tables, r * size))
+        tabulate(pointer(gram, r * k * k), how.fixed, k, limits.tiny, pointer(tables, r * size))
     step = 64 if m * F.itemsize > LONG_ROW_BYTES else BLOCK_ROWS
     for top in range(low, high, step):
         rows = min(step, high - top)

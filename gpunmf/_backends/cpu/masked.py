@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpunmf._backends.constants import DEAD_PIVOT
-from gpunmf._backends.cpu.blocks import clear, copy, multiply, round_up, transpose
+from gpunmf._backends.cpu.blocks import clear, round_up, transpose
 from gpunmf._backends.cpu.products import GRAM_ROWS
 from gpunmf._backends.cpu.records import CsrArrays, Lanes, Pointer, SweepControls, SweepOutput
 from gpunmf._backends.cpu.simd import (
@@ -46,21 +46,44 @@ class _Tile(NamedTuple):
 
 
 def masked_scratch(k: int, width: int, register: int) -> int:
-    return GRAM_ROWS * width + register * k * (width + k + 4)
+    return register * k * (width + k + 4)
 
 
 @helper
-def _row_gram(
-    pattern: CsrArrays, i: int, other: Pointer, k: int, G: Pointer, gathered: Pointer
+def _add_lines(
+    pattern: CsrArrays, low: int, high: int, other: Pointer, k: int, top: int, left: int, G: Pointer
 ) -> None:
-    """G = Σ h hᵀ over the rows of `other` that row i lists."""
-    indices, indptr, width = pattern.indices, pattern.indptr, round_up(k, lanes(G))
+    """Eight lines of G, one vector wide, from some listed entries. The sums stay in registers."""
+    z = zeros(G, 1)
+    width, last = round_up(k, lanes(z)), k - 1 - top
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = z
+    for p in range(low, high):
+        row = pattern.indices[np.uintp(p)] * width
+        h, b = pointer(other, row + top), load(z, other, row + left)
+        b = b * splat(z, pattern.data[np.uintp(p)])
+        s0 = fma(splat(z, h[0]), b, s0)
+        s1 = fma(splat(z, h[min(1, last)]), b, s1)
+        s2 = fma(splat(z, h[min(2, last)]), b, s2)
+        s3 = fma(splat(z, h[min(3, last)]), b, s3)
+        s4 = fma(splat(z, h[min(4, last)]), b, s4)
+        s5 = fma(splat(z, h[min(5, last)]), b, s5)
+        s6 = fma(splat(z, h[min(6, last)]), b, s6)
+        s7 = fma(splat(z, h[min(7, last)]), b, s7)
+    for line, found in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
+        if line <= last:
+            at = (top + line) * width + left
+            store(G, at, load(z, G, at) + found)
+
+
+@helper
+def _row_gram(pattern: CsrArrays, i: int, other: Pointer, k: int, G: Pointer) -> None:
+    """G = Σ v h hᵀ over the padded rows of `other` that row i lists, with their weights v."""
+    width, end = round_up(k, lanes(G)), pattern.indptr[i + 1]
     clear(G, k * width)
-    for first in range(indptr[i], indptr[i + 1], GRAM_ROWS):
-        count = min(GRAM_ROWS, indptr[i + 1] - first)
-        for p in range(count):
-            copy(pointer(other, indices[first + p] * k), pointer(gathered, p * width), k)
-        multiply(gathered, np.intp(1), width, k, count, gathered, width, G, width)
+    for low in range(pattern.indptr[i], end, GRAM_ROWS):
+        for left in range(0, width, lanes(G)):
+            for top in range(0, k, 8):
+                _add_lines(pattern, low, min(end, low + GRAM_ROWS), other, k, top, left, G)
 
 
 @helper
@@ -71,8 +94,7 @@ def _complete(tile: _Tile, k: int, full: Pointer, complement: Lanes, limits: Mas
     z = zeros(G, 1)
     n = lanes(z)
     for j in range(k * k):
-        listed = load(z, G, j * n)
-        store(G, j * n, if_less(z, complement, splat(z, full[j]) - listed, listed))
+        store(G, j * n, fma(complement, splat(z, full[j]), load(z, G, j * n)))
     for j in range(k):
         pivot = load(z, G, (j * k + j) * n) + splat(z, l2)
         noise = fma(complement, splat(z, DEAD_PIVOT * eps * full[j * k + j]), splat(z, tiny))
@@ -95,14 +117,14 @@ def _pull(G: Pointer, f: Pointer, k: int, j: int) -> Lanes:
 
 
 @helper
-def _descend(tile: _Tile, k: int, sweeps: int, changes: Pointer) -> float:
+def _descend(tile: _Tile, fixed: int, k: int, sweeps: int, changes: Pointer) -> float:
     """Returns the objective."""
     G, f, c, pivots, inverses = tile
     z = zeros(G, 1)
     n, objective = lanes(z), z
     for s in range(sweeps):
         change = z
-        for j in range(k):
+        for j in range(fixed, k):
             x = (load(z, c, j * n) - _pull(G, f, k, j)) * load(z, inverses, j * n)
             x = if_less(x, z, z, x)
             step = x - load(z, f, j * n)
@@ -136,17 +158,15 @@ def masked_sweep(
     G, size = pointer(scratch, 0), k * count
     f, c = pointer(G, k * size), pointer(G, (k + 1) * size)
     tile = _Tile(G, f, c, pointer(c, size), pointer(c, 2 * size))
-    gathered = pointer(c, 3 * size)
-    by_row = pointer(gathered, GRAM_ROWS * width)
+    by_row = pointer(c, 3 * size)
     for r in range(restarts):
-        clear(gathered, GRAM_ROWS * width)
-        H = pointer(other, r * other.shape[1] * k)
+        H = pointer(other, r * other.shape[1] * width)
         for top in range(low, high, count):
             rows, at = min(count, high - top), (r * n + top) * k
             if rows < count:
                 clear(G, (k + 2) * size)
             for i in range(rows):
-                _row_gram(pattern, top + i, H, k, pointer(by_row, i * k * width), gathered)
+                _row_gram(pattern, top + i, H, k, pointer(by_row, i * k * width))
             for j in range(k):
                 transpose(
                     pointer(by_row, j * width), k * width, pointer(G, j * size), count, rows, k
@@ -156,6 +176,6 @@ def masked_sweep(
             flags = load_first(z, pointer(complement, 0), top, rows)
             _complete(tile, k, pointer(gram, r * k * k), flags, limits)
             changes = pointer(out.changes, r * out.changes.shape[1])
-            out.objective[r] += _descend(tile, k, how.sweeps[r], changes)
+            out.objective[r] += _descend(tile, how.fixed, k, how.sweeps[r], changes)
             transpose(f, count, pointer(out.updated, at), k, k, rows)
-        finish_rows(r, low, high - low, how, out, gathered)
+        finish_rows(r, low, high - low, how, out, by_row)

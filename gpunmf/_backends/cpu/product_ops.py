@@ -23,11 +23,7 @@ from gpunmf._backends.cpu.layout import (
     strips,
     tally,
 )
-from gpunmf._backends.cpu.records import (
-    Blocking,
-    Box,
-    Strided,
-)
+from gpunmf._backends.cpu.records import Blocking, Box, Strided
 from gpunmf._backends.machine import ALONE, Share
 from gpunmf._backends.protocol import Csr, Neighbours
 from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix, Sums
@@ -86,9 +82,9 @@ class ProductOps(BaseBackend):
             search = sklearn.neighbors.NearestNeighbors(n_neighbors=count)
             return Neighbours(*search.fit(rows).kneighbors())
 
-    def scale_entries(self, X: Csr, scales: HostArray) -> Csr:
-        scales = scales.astype(X.data.dtype)
-        both = np.repeat(scales, np.diff(X.indptr)) * scales[X.indices]
+    def scale_entries(self, X: Csr, rows: HostArray, columns: HostArray) -> Csr:
+        rows, columns = rows.astype(X.data.dtype), columns.astype(X.data.dtype)
+        both = np.repeat(rows, np.diff(X.indptr)) * columns[X.indices]
         return Csr(X.data * both, X.indices, X.indptr, X.shape)
 
     def transpose(self, X: Csr) -> Csr:

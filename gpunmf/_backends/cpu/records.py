@@ -66,6 +66,7 @@ class SweepControls(NamedTuple):
     previous: Factor
     momentum: HostArray
     extrapolate: bool
+    fixed: int
 
 
 class SweepOutput(NamedTuple):

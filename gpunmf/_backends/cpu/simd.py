@@ -128,11 +128,45 @@ def _masked_load(
     )
 
 
-def _masked_store(
-    builder: ir.IRBuilder, pointer: ir.Value, offset: ir.Value, value: ir.Value, mask: ir.Value
+def _store_first(
+    builder: ir.IRBuilder, lines: Sequence[tuple[ir.Value, ir.Value]], count: ir.Value
 ) -> None:
-    address, name = ir_address(builder, pointer, offset, value.type), ir_suffix(value.type)
-    ir_call(builder, f"llvm.masked.store.{name}.p0", ir.VoidType(), value, address, _I32(1), mask)
+    """At most `count` lanes of each (address, vector), in that order.
+
+    Before AVX-512 a masked store is absent, or on AMD's cores takes some twenty cycles. So a part
+    of a vector goes as a half, a quarter and so on.
+    """
+    (_, first), *_ = lines
+    size, element = first.type.count, first.type.element
+
+    def put(place: ir.Value, value: ir.Value) -> None:
+        builder.store(value, builder.bitcast(place, value.type.as_pointer()), align=1)
+
+    if VECTOR_BYTES == 64:
+        mask, name = _first_lanes(builder, count, size), ir_suffix(first.type)
+        for place, value in lines:
+            ir_call(
+                builder, f"llvm.masked.store.{name}.p0", ir.VoidType(), value, place, _I32(1), mask
+            )
+        return
+    with builder.if_else(builder.icmp_signed(">=", count, _I64(size))) as (whole, part):
+        with whole:
+            for place, value in lines:
+                put(place, value)
+        with part:
+            count = builder.select(builder.icmp_signed("<", count, _I64(0)), _I64(0), count)
+            places = [builder.bitcast(place, element.as_pointer()) for place, _ in lines]
+            values, done = [value for _, value in lines], _I64(0)
+            while (size := size // 2) > 0:
+                step = builder.and_(count, _I64(size))
+                wanted = builder.icmp_signed("!=", step, _I64(0))
+                lower = [ir_shuffle(builder, v, v, range(size)) for v in values]
+                upper = [ir_shuffle(builder, v, v, range(size, 2 * size)) for v in values]
+                with builder.if_then(wanted):
+                    for place, value in zip(places, lower, strict=True):
+                        put(builder.gep(place, [done]), value)
+                values = [builder.select(wanted, *pair) for pair in zip(upper, lower, strict=True)]
+                done = builder.add(done, step)
 
 
 @intrinsic
@@ -210,8 +244,8 @@ def store_first(
     _: object, target: types.Type, offset: types.Type, value: types.Type, count: types.Type
 ) -> Intrinsic:
     def emit(__: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]) -> None:
-        mask = _first_lanes(builder, args[3], value.count)
-        _masked_store(builder, args[0], args[1], args[2], mask)
+        place = ir_address(builder, args[0], args[1], args[2].type)
+        _store_first(builder, [(place, args[2])], args[3])
 
     require_alike(target, value)
     return types.void(target, types.intp, value, types.intp), emit
@@ -367,9 +401,11 @@ def transpose_square(
         for _ in range(count.bit_length() - 1):
             pairs = zip(v[: count // 2], v[count // 2 :], strict=True)
             v = [ir_shuffle(builder, a, b, w) for a, b in pairs for w in weaves]
-        mask = _first_lanes(builder, args[4], count)
-        for j in reversed(range(count)):  # so that the true last line is written last
-            _masked_store(builder, args[2], line(j, args[5], args[3]), v[j], mask)
+        lines = [
+            (ir_address(builder, args[2], line(j, args[5], args[3]), vector), v[j])
+            for j in reversed(range(count))  # so that the true last line is written last
+        ]
+        _store_first(builder, lines, args[4])
 
     require_alike(source, target)
     return types.void(source, types.intp, target, types.intp, types.intp, types.intp), emit

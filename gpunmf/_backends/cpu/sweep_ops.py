@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.cpu import fused, gradient, masked, products, sweeps
+from gpunmf._backends.cpu import fused, gradient, masked, products, simplex, sweeps
 from gpunmf._backends.cpu.layout import (
     STREAMED,
     TINY,
@@ -19,20 +19,10 @@ from gpunmf._backends.cpu.layout import (
     tally,
 )
 from gpunmf._backends.cpu.product_ops import ProductOps
-from gpunmf._backends.cpu.records import (
-    SweepControls,
-    SweepLimits,
-    SweepOutput,
-)
+from gpunmf._backends.cpu.records import SweepControls, SweepLimits, SweepOutput
 from gpunmf._backends.machine import ALONE, Share
 from gpunmf._backends.protocol import Accelerated, Mask, Sweeps, Swept
-from gpunmf._backends.types import (
-    Factor,
-    Gram,
-    HostArray,
-    Matrix,
-    Sums,
-)
+from gpunmf._backends.types import Factor, Gram, HostArray, Matrix, Sums
 
 _NONE = np.empty(0)
 
@@ -76,10 +66,12 @@ class SweepOps(ProductOps):
         restarts, _, k = F.shape
         updated = extrapolated = aligned(F.shape, F.dtype)
         if how.previous is None or how.momentum is None:
-            controls = SweepControls(how.count, updated, _NONE, False)
+            controls = SweepControls(how.count, updated, _NONE, False, how.fixed)
         else:
             extrapolated = aligned(F.shape, F.dtype)
-            controls = SweepControls(how.count, contiguous(how.previous), how.momentum, True)
+            controls = SweepControls(
+                how.count, contiguous(how.previous), how.momentum, True, how.fixed
+            )
         grams = tally(plan.bounds, restarts, k, k)
         objectives = tally(plan.bounds, restarts)
         changes = tally(plan.bounds, restarts, plan.most)
@@ -99,7 +91,19 @@ class SweepOps(ProductOps):
         anchor = _NONE if how.anchor is None else contiguous(how.anchor)
         limits = SweepLimits(float(l1), float(how.upper), TINY[F.itemsize])
         args = (contiguous(F), contiguous(gram), contiguous(cross), anchor, limits)
-        return self._swept(sweeps.sweep, args, F, how, self._plan(F, 0, how.most))
+        swept = self._swept(sweeps.sweep, args, F, how, self._plan(F, 0, how.most))
+        if not how.fixed:
+            return swept
+        # The kernel leaves out of its objective how the fixed coordinates couple with each other.
+        couplings = np.tril(gram * swept.gram, -1)[:, : how.fixed]
+        return swept._replace(objective=swept.objective + couplings.sum(axis=(1, 2)))
+
+    def simplex_sweep(self, F: Factor, gram: Gram, cross: Factor, how: Sweeps) -> Factor:
+        (restarts, n, k), out = F.shape, np.empty(F.shape, F.dtype)
+        for r in range(restarts):
+            given = (contiguous(F[r]), contiguous(gram[r]), contiguous(cross[r]))
+            simplex.sweep(*given, how.fixed, how.count[r], np.empty((k + 1, n)), out[r])
+        return out
 
     def sweep_through(
         self, X: Matrix, other: Factor, F: Factor, gram: Gram, l1: float, how: Sweeps
@@ -118,10 +122,11 @@ class SweepOps(ProductOps):
     def masked_sweep(
         self, F: Factor, other: Factor, cross: Factor, mask: Mask, l1: float, l2: float, how: Sweeps
     ) -> Swept:
-        (restarts, _, k), info, width = F.shape, np.finfo(F.dtype), padded(F.shape[2], F)
+        (restarts, m, k), info, width = other.shape, np.finfo(F.dtype), padded(F.shape[2], F)
+        packed = self._packed(other.reshape(1, restarts * m, k)).reshape(restarts, m, width)
         bounds = self.workers.by_entries(mask.pattern, restarts * (k + STREAMED) * width)
         size = masked.masked_scratch(k, width, register(F)) + products.gram_scratch(k, width)
-        problem = (contiguous(F), contiguous(other), self.gram(other), contiguous(cross))
+        problem = (contiguous(F), packed, self.gram(other), contiguous(cross))
         limits = masked.MaskedLimits(
             float(l1), float(l2), float(info.eps), float(info.smallest_normal)
         )

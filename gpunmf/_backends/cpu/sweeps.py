@@ -61,7 +61,7 @@ def table_size(k: int) -> int:
 
 
 @helper
-def tabulate(G: Pointer, k: int, tiny: float, A: Pointer) -> None:
+def tabulate(G: Pointer, fixed: int, k: int, tiny: float, A: Pointer) -> None:
     """Lay out −G_jl / G_jj in the order in which `_sweep_tile` reads it."""
     k4 = round_up(k, 4)
     table = pointer(A, k4 * k4)
@@ -69,7 +69,7 @@ def tabulate(G: Pointer, k: int, tiny: float, A: Pointer) -> None:
     for j in range(k):
         first, i = j - j % 4, j % 4
         a, t = pointer(A, first * k4 + i), pointer(table, first // 4 * _TABLE)
-        alive = not G[j * k + j] <= tiny
+        alive = j >= fixed and not G[j * k + j] <= tiny
         inverse = 1 / G[j * k + j] if alive else 0.0
         t[i], t[4 + i] = G[j * k + j], inverse
         for m in range(k):
@@ -219,7 +219,7 @@ def sweep(
     table = pointer(scratch, 0)
     rest = pointer(table, round_up(table_size(k), lanes(F)))
     for r in range(restarts):
-        tabulate(pointer(gram, r * k * k), k, limits.tiny, table)
+        tabulate(pointer(gram, r * k * k), how.fixed, k, limits.tiny, table)
         for top in range(low, high, 4 * GRAM_ROWS):
             given = Subproblem(
                 pointer(cross, (r * n + top) * k), table, anchor[r] if anchor.size else 0.0

@@ -160,10 +160,10 @@ class SparseArrays(CupyArrays):
             return A if A.data.size else B
         return self._held(self.native(A) + self.native(B))
 
-    def scale_entries(self, X: Csr, scales: HostArray) -> Csr:
+    def scale_entries(self, X: Csr, rows: HostArray, columns: HostArray) -> Csr:
         out, n = self._new(X.data), X.shape[0]
-        scales = self.asarray(scales, X.data.dtype)
+        scales = (self.asarray(side, X.data.dtype) for side in (rows, columns))
         self.launch(
-            "scale_entries", grid_for(n, WARPS), X.data, X.indices, X.indptr, n, scales, out
+            "scale_entries", grid_for(n, WARPS), X.data, X.indices, X.indptr, n, *scales, out
         )
         return replace(X, data=out)

@@ -71,6 +71,7 @@ class SweepOps(ProductOps):
             controls,
             extrapolate,
             1 + how.most,
+            how.fixed,
             l1,
             how.upper,
             tiny(F),
@@ -119,6 +120,13 @@ class SweepOps(ProductOps):
             args = (*first, self.contiguous(other), *last)
             sums = self._general("masked_sweep", F, args, 2 + k, 1 + how.most, gram=False)
         return self._swept(outputs, sums, how)
+
+    def simplex_sweep(self, F: Factor, gram: Gram, cross: Factor, how: Sweeps) -> Factor:
+        (restarts, n, k), out = F.shape, F.copy(order="C")
+        given = (self.contiguous(gram), self.contiguous(cross), self.asarray(how.count, float))
+        targets = self.cupy.empty((restarts, n))
+        self.launch("simplex_sweep", (1, restarts), out, *given, how.fixed, n, k, targets)
+        return out
 
     def lipschitz(self, gram: Gram) -> Sums:
         restarts, k, _ = gram.shape

@@ -4,7 +4,7 @@
 
 template <typename T, typename I, typename P, int K>
 KERNEL masked_unrolled(const T* F, const T* cross, const T* previous, const double* controls, int extrapolate,
-                       int columns, T l1, T upper, T tiny, const double* grams, T l2, T noise, const T* other,
+                       int columns, int fixed, T l1, T upper, T tiny, const double* grams, T l2, T noise, const T* other,
                        long long m, const T* weights, const I* indices, const P* indptr, const T* complement,
                        T* updated, T* extrapolated, long long n, int k, double* partial, int* tickets, double* sums) {
     constexpr int LANES = power_of_two_from(K), ROWS = THREADS / LANES, PACK = Pack<T>::SIZE;
@@ -43,7 +43,7 @@ KERNEL masked_unrolled(const T* F, const T* cross, const T* previous, const doub
             UNROLL for (int l = 0; l < K; l++) {
                 if (l > K - 4 && l >= k) continue;
                 T x = (c - over_lanes<LANES>(G[l] * f)) * inverse;  // G is symmetric
-                if (l == j) f = at_most(at_least(x, T(0)), upper);
+                if (l == j && j >= fixed) f = at_most(at_least(x, T(0)), upper);
             }
             tally.add(1 + sweep, over_lanes<32>(pivot * (f - held) * (f - held)));
         }

@@ -24,10 +24,11 @@ KERNEL inspect(const T* data, const I* indices, const P* indptr, long long n, lo
 
 // The two scales are multiplied first, so that a symmetric matrix stays so.
 template <typename T, typename I, typename P>
-KERNEL scale_entries(const T* data, const I* indices, const P* indptr, long long n, const T* scales, T* out) {
+KERNEL scale_entries(const T* data, const I* indices, const P* indptr, long long n, const T* rows,
+                     const T* columns, T* out) {
     for (long long i = first_item() / 32; i < n; i += item_stride() / 32)
         for (long long p = (long long)indptr[i] + threadIdx.x % 32; p < indptr[i + 1]; p += 32)
-            out[p] = data[p] * (scales[i] * scales[indices[p]]);
+            out[p] = data[p] * (rows[i] * columns[indices[p]]);
 }
 
 // `inner` has the products of the points from `start` on with all n. A warp finds a point's nearest

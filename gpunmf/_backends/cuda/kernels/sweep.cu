@@ -3,7 +3,7 @@
 
 template <typename T>
 struct Rule {
-    int sweeps;
+    int sweeps, fixed;
     T l1, upper, tiny, momentum, anchor;
     bool extrapolate, keep_dead;
 };
@@ -19,7 +19,7 @@ INLINE void descend(Matrix G, int k, Rule<T> rule, Workspace<T> work, Tally<GROU
     }
     for (int s = 0; s < rule.sweeps; s++) {
         T change = 0;
-        for (int j = 0; j < k; j++) {
+        for (int j = rule.fixed; j < k; j++) {
             T others = row_times(G, j, f, k, j);
             if (j % WIDTH != lane()) continue;
             T pivot = G(j, j), held = f[j];
@@ -44,7 +44,7 @@ INLINE void descend(Matrix G, int k, Rule<T> rule, Workspace<T> work, Tally<GROU
 // controls holds each restart's sweep count and momentum.
 template <typename T>
 KERNEL sweep(const T* F, const T* cross, const T* previous, const double* controls, int extrapolate, int columns,
-      T l1, T upper, T tiny, const T* grams, const double* anchors, int anchored, T* updated, T* extrapolated,
+      int fixed, T l1, T upper, T tiny, const T* grams, const double* anchors, int anchored, T* updated, T* extrapolated,
       long long n, int k, int placement, T* spill, double* partial, int* tickets, double* sums) {
     DYNAMIC_SHARED(T, shared);
     __shared__ double table[(MAX_SWEEPS + 1) * GROUPS];
@@ -53,7 +53,7 @@ KERNEL sweep(const T* F, const T* cross, const T* previous, const double* contro
     Owned<const T> G = stage_gram(grams, k, 2, placement, shared);
     const double* mine = controls + 2 * blockIdx.y;
     T anchor = anchored ? T(anchors[blockIdx.y]) : T(0);
-    Rule<T> rule = {int(mine[0]), l1, upper, tiny, T(mine[1]), anchor, extrapolate != 0, true};
+    Rule<T> rule = {int(mine[0]), fixed, l1, upper, tiny, T(mine[1]), anchor, extrapolate != 0, true};
     for (long long i = first_row(); i < n; i += row_stride()) {
         long long at = (blockIdx.y * n + i) * k;
         descend(G, k, rule, work, tally, F + at, cross + at, previous + at, updated + at, extrapolated + at);
@@ -65,7 +65,7 @@ KERNEL sweep(const T* F, const T* cross, const T* previous, const double* contro
 // hidden entries. The matrix lives in the workspace, after the two vectors.
 template <typename T, typename I, typename P>
 KERNEL masked_sweep(const T* F, const T* cross, const T* previous, const double* controls, int extrapolate, int columns,
-             T l1, T upper, T tiny, const double* grams, T l2, T noise, const T* other, long long m,
+             int fixed, T l1, T upper, T tiny, const double* grams, T l2, T noise, const T* other, long long m,
              const T* weights, const I* indices, const P* indptr, const T* complement, T* updated, T* extrapolated,
              long long n, int k, int placement, T* spill, double* partial, int* tickets, double* sums) {
     DYNAMIC_SHARED(T, shared);
@@ -74,7 +74,7 @@ KERNEL masked_sweep(const T* F, const T* cross, const T* previous, const double*
     Workspace<T> work(k, 2 + k, placement, shared, spill);
     Owned<T> G = work[2];
     const double *full = grams + (long long)blockIdx.y * k * k, *mine = controls + 2 * blockIdx.y;
-    Rule<T> rule = {int(mine[0]), l1, upper, tiny, T(mine[1]), T(0), extrapolate != 0, false};
+    Rule<T> rule = {int(mine[0]), fixed, l1, upper, tiny, T(mine[1]), T(0), extrapolate != 0, false};
     for (long long i = first_row(); i < n; i += row_stride()) {
         for (int j = 0; j < k; j++)
             for (int l = lane(); l < k; l += WIDTH) G(j, l) = 0;

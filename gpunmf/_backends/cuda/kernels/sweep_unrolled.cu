@@ -4,7 +4,7 @@
 // `controls` holds each restart's sweep count and momentum.
 template <typename T, int K>
 KERNEL sweep_unrolled(const T* F, const T* cross, const T* previous, const double* controls, int extrapolate,
-                      int columns, T l1, T upper, T tiny, const double* grams, const double* anchors, int anchored,
+                      int columns, int fixed, T l1, T upper, T tiny, const double* grams, const double* anchors, int anchored,
                       T* updated, T* extrapolated, long long n, int k, double* partial, int* tickets, double* sums) {
     using Rows = Tile<T, K>;
     __shared__ Rows tile;
@@ -12,7 +12,7 @@ KERNEL sweep_unrolled(const T* F, const T* cross, const T* previous, const doubl
     __shared__ T inverses[K];
     __shared__ double table[(MAX_SWEEPS + 1) * WARPS];
     G.load(grams, k);
-    if (threadIdx.x < K) inverses[threadIdx.x] = G.diagonal[threadIdx.x] <= tiny ? T(0) : 1 / G.diagonal[threadIdx.x];
+    if (int j = threadIdx.x; j < K) inverses[j] = j < fixed || G.diagonal[j] <= tiny ? T(0) : 1 / G.diagonal[j];
     Tally<WARPS> tally(table, columns);
     int sweeps = int(controls[2 * blockIdx.y]);
     T momentum = T(controls[2 * blockIdx.y + 1]), anchor = anchored ? T(anchors[blockIdx.y]) : T(0);
