@@ -8,6 +8,7 @@ import scipy.signal
 import scipy.sparse as sp
 
 import gpunmf
+from gpunmf._backends.types import HostArray
 
 STREAM_LABELS = np.repeat(np.arange(4), [12, 24, 48, 36])
 
@@ -71,3 +72,11 @@ def planted_partition(n: int, edges: int, k: int, seed: int = 0) -> tuple[Any, A
     b = np.where(rng.random(edges) < 0.8, b // k * k + a % k, b)
     A = sp.csr_array((np.ones(edges, np.float32), (a, b)), shape=(n, n))
     return sp.csr_array((A + A.T).astype(bool), dtype=np.float32), np.arange(n) % k
+
+
+def cohort(samples: int, k: int, seed: int) -> tuple[HostArray, HostArray]:
+    """Mutation counts in 96 classes, with totals spread over three decades; and the signatures."""
+    rng = np.random.default_rng(seed)
+    signatures = rng.dirichlet(np.full(96, 0.25), k)
+    exposures = rng.dirichlet(np.full(k, 0.5), samples) * 10 ** rng.uniform(2, 5, (samples, 1))
+    return rng.poisson(exposures @ signatures), signatures

@@ -81,6 +81,27 @@ def planted_ranks(report: Report) -> None:
     report.table("Cross-validation over ranks 2 to 14", rows)
 
 
+def _least_cosine(found: Any, planted: Any) -> float:
+    cosines = 1 - cdist(found, planted, "cosine")
+    return float(cosines[linear_sum_assignment(-cosines)].min())
+
+
+def cohorts(report: Report) -> None:
+    """Rank and consensus under the KL loss, on 20 cohorts of 14 to 200 very unequal samples."""
+    ranks = singles = merged = 0
+    for seed, samples in enumerate(np.geomspace(14, 200, 20).astype(int)):
+        X, signatures = generators.cohort(samples, k := 2 + seed % 5, seed)
+        options: dict[str, Any] = {"beta_loss": 1, "random_state": seed, "device": report.device}
+        ranks += gpunmf.select_rank(X, range(1, 9), **options).best_rank == k
+        single, consensus = (
+            _least_cosine(model.fit(X).components_, signatures) > 0.95
+            for model in (gpunmf.NMF(k, **options), gpunmf.ConsensusNMF(k, n_init=20, **options))
+        )
+        singles, merged = singles + single, merged + (single and consensus)
+    row = {"rank found": ranks, "one fit is right": singles, "and consensus too": merged}
+    report.table("Of 20 cohorts", [row])
+
+
 def consensus(report: Report) -> None:
     """Brunet et al.'s leukaemia result, and consensus components from two seeds on pbmc3k."""
     X, labels = report.labelled("golub")
@@ -119,4 +140,4 @@ def consensus(report: Report) -> None:
     )
 
 
-BENCHMARKS = [restarts, planted_ranks, consensus]
+BENCHMARKS = [restarts, planted_ranks, cohorts, consensus]

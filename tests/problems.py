@@ -51,6 +51,12 @@ def assert_close(got, expected, tolerance=1e-9):
     )
 
 
+def least_cosine(found, planted):
+    """Of the planted rows, each with the found row that is nearest to it."""
+    found, planted = (F / np.linalg.norm(F, axis=1, keepdims=True) for F in (found, planted))
+    return (planted @ found.T).max(axis=1).min()
+
+
 def cliques(sizes, isolated=0):
     blocks = [np.ones((size, size)) - np.eye(size) for size in sizes]
     return sp.block_diag([*blocks, *[np.zeros((1, 1))] * isolated]).toarray()

@@ -8,8 +8,7 @@ import gpunmf
 from benchmarks.generators import planted_rank
 from benchmarks.measure import peak_bytes
 from gpunmf import _backends
-from gpunmf._engine import consensus
-from gpunmf._estimators.rank_selection import _split
+from gpunmf._engine import consensus, cross_validation
 from gpunmf._operands.resident import resident
 from tests.problems import FORMS, assert_close, low_rank, uniform
 
@@ -22,6 +21,7 @@ def unit(rows):
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
+@pytest.mark.filterwarnings("ignore:.*plainly worse")  # at a rank that is too high
 def test_consensus_finds_the_planted_components():
     model = gpunmf.ConsensusNMF(4, n_init=12, random_state=0)
     W = model.fit_transform(X)
@@ -68,13 +68,14 @@ def test_cross_validation_finds_the_planted_rank(sparse, k):
 @pytest.mark.parametrize("form", FORMS)
 def test_the_split_hides_zeros_too_and_leaks_nothing(form):
     data = uniform(60, 50, 0.3)
-    train, test = _split(resident(_backends.select("cpu"), form(data)), 0)
-    held = test.ops.native(test.mask.pattern).toarray() > 0
+    part = cross_validation.split(resident(_backends.select("cpu"), form(data)), 0)
+    held = np.zeros(data.shape, bool)
+    held[part.rows, part.columns] = True
     assert 0.07 < held.mean() < 0.1
     assert 0.6 < (data[held] == 0).mean() < 0.8
-    assert_close(train.values.dense_rows(0, 60), data * ~held)
-    assert_close(test.values.dense_rows(0, 60), data * held)
-    assert train.observed + test.observed == data.size
+    assert_close(part.train.values.dense_rows(0, 60), data * ~held)
+    assert_close(part.values, data[held])
+    assert part.train.observed + len(part.values) == data.size
 
 
 def test_stability_prefers_the_planted_rank():
@@ -82,10 +83,8 @@ def test_stability_prefers_the_planted_rank():
     assert result.best_rank == 4
     assert result.table["cophenetic"][1] > 0.99
     assert (np.diff(result.table["error"]) < 0).all()
-    assert (
-        gpunmf.select_rank(uniform(), [1, 5, 6], "stability", n_init=4, random_state=0).best_rank
-        > 1
-    )
+    with pytest.warns(UserWarning, match="6, is the largest that was tried"):
+        gpunmf.select_rank(uniform(), [1, 5, 6], "stability", n_init=4, random_state=0)
 
 
 def test_cophenetic_correlation_of_a_known_tree():
@@ -127,6 +126,7 @@ def test_one_progress_bar_covers_the_whole_job(capfd):
     assert "300/300" in capfd.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:.*plainly worse")  # after so few iterations
 @pytest.mark.parametrize("form", FORMS)
 def test_every_backend_gives_the_cpu_result(on_other_backend, form):
     data = form(low_rank(14, 11, 2) + 0.1 * uniform(14, 11))

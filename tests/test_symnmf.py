@@ -19,15 +19,7 @@ from gpunmf._operands.resident import resident
 from gpunmf._operands.similarity import stored_similarity
 from gpunmf.solvers import SBSUM, VBSUM, Splitting
 from tests import literal
-from tests.problems import (
-    FORMS,
-    assert_close,
-    cliques,
-    dense,
-    embed,
-    random_symmetric,
-    uniform,
-)
+from tests.problems import FORMS, assert_close, cliques, dense, embed, random_symmetric, uniform
 
 BSUM = [kind(order) for kind in (SBSUM, VBSUM) for order in ("cyclic", "permuted", "colour")]
 PARALLEL = [SBSUM("colour"), VBSUM("colour", 3), "anls", "splitting"]

@@ -13,6 +13,8 @@ from gpunmf._backends.types import HostArray
 
 NEIGHBOUR_SHARE = 0.3
 """Of the restarts: how many neighbours measure whether a component is an outlier."""
+PLAINLY_WORSE = 1.2
+"""Times the best restart's objective."""
 SEEDINGS, LLOYD_STEPS = 10, 50
 
 
@@ -49,6 +51,11 @@ def _clusters(inner: HostArray, k: int, seed: int) -> HostArray:
     return min(found, key=lambda pair: pair[0])[1]
 
 
+def competitive(objectives: HostArray, negligible: float) -> HostArray:
+    """Which restarts are not plainly worse than the best."""
+    return objectives <= PLAINLY_WORSE * objectives.min() + negligible
+
+
 def merge(components: HostArray, threshold: float, seed: int) -> Consensus:
     """`components` has shape (restarts, k, features)."""
     restarts, k, m = components.shape
@@ -58,7 +65,8 @@ def merge(components: HostArray, threshold: float, seed: int) -> Consensus:
     distances[distances < 1e-7] = 0  # the root of rounding
     np.fill_diagonal(distances, 0)
     nearest = np.sort(distances, axis=1)[:, 1 : 1 + max(1, int(NEIGHBOUR_SHARE * restarts))]
-    kept = np.flatnonzero((nearest.mean(axis=1) <= threshold) & pool.any(axis=1))
+    crowded = nearest.mean(axis=1) <= threshold if restarts > 1 else True
+    kept = np.flatnonzero(crowded & pool.any(axis=1))
     labels = (
         _clusters(inner[np.ix_(kept, kept)], k, seed) if len(kept) >= k else np.arange(len(kept))
     )
@@ -69,7 +77,7 @@ def merge(components: HostArray, threshold: float, seed: int) -> Consensus:
         )
     among = distances[np.ix_(kept, kept)]
     if k == 1:  # there is no other cluster, so compare with an orthogonal component
-        scores = 1 - among.sum(axis=1) / max(1, len(kept) - 1) / np.sqrt(2)
+        scores = (1 - among.sum(axis=1) / max(1, len(kept) - 1) / np.sqrt(2)) * (restarts > 1)
     else:
         scores = (
             silhouette_samples(among, labels, metric="precomputed")

@@ -179,7 +179,7 @@ def normalised_on_backend(A: Dense | Sparse) -> Dense | Sparse:
     degrees = ops.to_host(A.times(ops.asarray(np.ones((1, n, 1)), A.dtype))).ravel().astype(float)
     scales = _inverse_roots(degrees + degrees.mean())
     if isinstance(A, Sparse):
-        return Sparse(ops, ops.scale_entries(A.csr, scales))
+        return Sparse(ops, ops.scale_entries(A.csr, scales, scales))
     scale, M = ops.asarray(scales, A.dtype), ops.xp.empty((n, n), dtype=A.array.dtype)
     for a, b in ops.row_ranges(n, n):
         M[a:b, :] = A.array[a:b, :] * (scale[a:b, None] * scale)

@@ -50,7 +50,7 @@ class Run(Generic[Factors]):
     seconds: list[float] = field(default_factory=list)
     factors: Factors | None = None
     outcome: str = "running"
-    """Ends as "converged", "exhausted" or "stopped"."""
+    """Ends as "converged", "exhausted", "stopped", or "stalled" on a plateau."""
 
     @property
     def result(self) -> Factors:
@@ -199,8 +199,13 @@ class Loop(Generic[Factors]):
         tol, problem = self.controls.tol, self.problem
         if tol == 0 or len(objectives) <= WINDOW:
             return False
-        enough = tol * (problem.progress_scale(objectives[-1]) + tol * problem.baseline)
-        return objectives[-1 - WINDOW] - objectives[-1] <= enough
+        beyond = (
+            objectives[-1 - WINDOW] - objectives[-1] - tol * problem.progress_scale(objectives[-1])
+        )
+        # The resolution is at most the baseline, and takes a pass over X to find.
+        return beyond <= 0 or (
+            beyond <= tol**2 * problem.baseline and beyond <= tol**2 * problem.resolution
+        )
 
     def _report(self) -> dict[str, Any]:
         best = min(run.objectives[-1] for run in self.running)

@@ -6,16 +6,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gpunmf._backends.types import (
-    Array,
-    Factor,
-    HostArray,
-    Namespace,
-)
+from gpunmf._backends.types import Array, Factor, HostArray, Namespace
 from gpunmf._engine.linear_algebra import leading_singular
 from gpunmf._engine.loop import Starts
 from gpunmf._operands.base import Operand
 from gpunmf.solvers._state import Pair
+
+OFFSET_RATIO = 0.03
+"""X is mostly an offset if its second singular value is below this share of the first."""
 
 
 def restart_seeds(seed: int, count: int) -> list[int]:
@@ -39,11 +37,12 @@ def _random(X: Operand, k: int, seed: int) -> Pair:
     return Pair(*(X.ops.asarray(F[None]) for F in _normal_pair(X, k, seed, math.sqrt(X.mean / k))))
 
 
-def _nndsvd(X: Operand, k: int, seed: int, variant: str) -> Pair:
+def _nndsvd(X: Operand, k: int, seed: int, variant: str, by_default: bool) -> Pair:
     """Boutsidis and Gallopoulos (2008): of each singular pair keep the heavier sign.
 
     Zeros are filled at mean(X) / √max(X). That is scikit-learn's mean(X) when max(X) is 1,
-    and unlike it scales as the factors do.
+    and unlike it scales as the factors do. On a large offset that fill would drown every pair but
+    the first and make the components alike, so the default start lowers it with the second pair.
     """
     ops, xp = X.ops, X.ops.xp
     U, sigma, V = leading_singular(X, k, np.random.default_rng(seed))
@@ -62,6 +61,8 @@ def _nndsvd(X: Operand, k: int, seed: int, variant: str) -> Pair:
     weight = (1 - 2 * side) * np.sqrt(sigma * u * v)
     root, dead = math.sqrt(X.summary.most), weight == 0
     level = {"nndsvd": 0.0, "nndsvda": X.mean / root, "nndsvdar": X.mean / root / 100}[variant]
+    if by_default and k > 1 and sigma[1] < OFFSET_RATIO * sigma[0]:
+        level *= max(sigma[1] / sigma[0], 1e-6)
     drawn = _normal_pair(X, k, seed, 1.0) if variant == "nndsvdar" or dead.any() else (None, None)
     factors = []
     for F, length, noise in zip((U, V), (u, v), drawn, strict=True):
@@ -92,7 +93,7 @@ def nmf_starts(X: Operand, k: int, init: str | None, seeds: list[int]) -> Starts
         name = init or (default_init(X, k) if restart == 0 else "random")
         if name == "random" or X.mean == 0:
             return _random(X, k, seeds[restart])
-        return _nndsvd(X, k, seeds[restart], name)
+        return _nndsvd(X, k, seeds[restart], name, by_default=init is None)
 
     def starts(chosen: Sequence[int]) -> Pair:
         pairs, xp = [one(restart) for restart in chosen], X.ops.xp

@@ -6,10 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunmf._backends.types import (
-    Array,
-    Factor,
-)
+from gpunmf._backends.types import Array, Factor
 from gpunmf._engine.linear_algebra import leading_eigen, rotated
 from gpunmf._engine.loop import Controls, Loop, Run, batch_size
 from gpunmf._engine.starts import restart_seeds, stacked

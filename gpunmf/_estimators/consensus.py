@@ -9,7 +9,8 @@ from gpunmf._backends.types import HostArray, Matrix
 from gpunmf._engine import consensus
 from gpunmf._engine.factorization import Result, fastest, finish, run_restarts, solve_W, tidied
 from gpunmf._engine.loop import Controls, Run
-from gpunmf._engine.starts import nmf_starts, restart_seeds
+from gpunmf._engine.restarts import chosen_starts
+from gpunmf._engine.starts import restart_seeds
 from gpunmf._estimators.base import (
     ITERATIVE,
     NMF_SOLVERS,
@@ -17,14 +18,16 @@ from gpunmf._estimators.base import (
     solver_rule,
     warn_if_exhausted,
 )
-from gpunmf._estimators.factor_model import FACTOR_MODEL, FactorModel
-from gpunmf._estimators.job import Job, loss_of, make_job
-from gpunmf._estimators.parameters import COUNT, NONNEGATIVE, Seed, integer
+from gpunmf._estimators.factor_model import DEFAULT_TOL, FACTOR_MODEL, FactorModel
+from gpunmf._estimators.job import Job, is_masked, loss_of, make_job
+from gpunmf._estimators.parameters import COUNT, NAN_OR_ZERO, NONE, NONNEGATIVE, Seed, integer
 from gpunmf._estimators.session import Session, open_session
 from gpunmf._estimators.solver_choice import choose_solver
-from gpunmf._operands.inputs import Data
+from gpunmf._operands.containers import Data
 from gpunmf._operands.ranks import Ranks
+from gpunmf._warnings import warn
 from gpunmf.solvers._base import Solver
+from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair
 
 
@@ -36,6 +39,15 @@ class Restarts:
     components: HostArray
     labels: HostArray
 
+    def competitive(self, problem: Problem, tol: float) -> "Restarts":
+        """Without those that are plainly worse than the best."""
+        objectives = np.array([run.objectives[-1] for run in self.runs])
+        kept = consensus.competitive(
+            objectives, (tol or DEFAULT_TOL) * problem.resolution / 100 + problem.noise
+        )
+        runs = [run for run, keep in zip(self.runs, kept, strict=True) if keep]
+        return Restarts(runs, self.components[kept], self.labels[kept])
+
 
 def my_share(ranks: Ranks, count: int) -> range:
     return range(count * ranks.rank // ranks.size, count * (ranks.rank + 1) // ranks.size)
@@ -44,6 +56,7 @@ def my_share(ranks: Ranks, count: int) -> range:
 def shared_job(session: Session, masked: bool = False) -> tuple[Job, Solver]:
     """Each rank works alone on its own copy of X, which must be the same."""
     with session.ranks.agreeing():
+        masked = masked or is_masked(session, None)
         solver = choose_solver(session.parameters["solver"], loss_of(session), masked)
         job = make_job(replace(session, ranks=Ranks()), may_stream=solver._streams and not masked)
     if session.ranks.size > 1:
@@ -57,7 +70,7 @@ def many_restarts(
     """Random restarts, divided between the ranks and then shared with all."""
     p, ops = replace(job.problem, seed=seeds[0]), job.session.ops
     mine, found = [seeds[i] for i in my_share(ranks, len(seeds))], []
-    starts = nmf_starts(p.X, k, "random", mine)
+    starts = chosen_starts(p, k, mine)
     for run in (
         run_restarts(p, solver, k, starts, len(mine), controls, keep_all=True) if mine else []
     ):
@@ -75,7 +88,8 @@ def many_restarts(
 class ConsensusNMF(FactorModel):
     """NMF's components made stable by merging many restarts (Kotliar et al. 2019).
 
-    The restarts' components are scaled to unit length and pooled. Outliers are dropped, the
+    Restarts whose objective is over 1.2 times the best are left out, with a warning. The others'
+    components are scaled to unit length and pooled. Outliers are dropped, the
     rest are clustered, each cluster gives its median, and W is fitted to those.
 
     Parameters
@@ -88,6 +102,8 @@ class ConsensusNMF(FactorModel):
         neighbours is above this. 2 keeps all.
     solver, beta_loss, tol, max_iter, alpha_W, alpha_H, l1_ratio, random_state, verbose, device
         As for `NMF`; `max_iter` defaults to 500.
+    missing_values : np.nan or 0, optional
+        As for `NMF`.
 
     Attributes
     ----------
@@ -100,9 +116,10 @@ class ConsensusNMF(FactorModel):
     n_iter_, history_
         Of the restart with the least objective.
     converged_ : bool
-        Whether every restart converged.
+        Whether every restart that was used converged.
     """
 
+    missing_values: float | None = None  # for a pickle from before it
     _rules = (
         {name: rule for name, rule in FACTOR_MODEL.items() if name != "init"}
         | ITERATIVE
@@ -110,6 +127,7 @@ class ConsensusNMF(FactorModel):
             "n_components": COUNT,
             "n_init": integer(2),
             "density_threshold": NONNEGATIVE,
+            "missing_values": NAN_OR_ZERO | NONE,
             "solver": solver_rule(NMF_SOLVERS),
         }
     )
@@ -130,6 +148,7 @@ class ConsensusNMF(FactorModel):
         random_state: Seed = None,
         verbose: int = 0,
         device: str | None = None,
+        missing_values: float | None = None,
     ) -> None:
         self.n_components = n_components
         self.n_init = n_init
@@ -144,6 +163,7 @@ class ConsensusNMF(FactorModel):
         self.random_state = random_state
         self.verbose = verbose
         self.device = device
+        self.missing_values = missing_values
 
     def fit(self, X: Data, y: object = None, *, comm: Any = None) -> "ConsensusNMF":
         """Learn the components; see `fit_transform`."""
@@ -188,12 +208,19 @@ class ConsensusNMF(FactorModel):
                     controls,
                     ranks,
                 )
+            good = found.competitive(job.problem, self.tol)
             with ranks.agreeing():
-                merged = consensus.merge(found.components, self.density_threshold, seed)
+                merged = consensus.merge(good.components, self.density_threshold, seed)
             result = self._refit(job, merged.components)
             result.run = min(found.runs, key=lambda run: run.objectives[-1])
             W = self._adopt(job, result)
             self.stability_ = session.export(session.ops.asarray(merged.stability))
-            self.converged_ = all(run.outcome == "converged" for run in found.runs)
-        warn_if_exhausted(found.runs, self.max_iter, self.tol)
+            self.converged_ = all(run.outcome == "converged" for run in good.runs)
+        if worse := len(found.runs) - len(good.runs):
+            warn(
+                f"{worse} of {self.n_init} restarts ended plainly worse than the best, and were "
+                f"left out. The consensus and stability_ rest on the other {len(good.runs)}; "
+                "raise n_init or max_iter for more."
+            )
+        warn_if_exhausted(good.runs, self.max_iter, self.tol)
         return W

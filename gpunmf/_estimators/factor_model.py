@@ -12,6 +12,7 @@ from gpunmf import _backends
 from gpunmf._backends import foreign
 from gpunmf._backends.memory import is_sparse, on_gpu, to_host
 from gpunmf._backends.types import Matrix
+from gpunmf._engine import diagnosis
 from gpunmf._engine.factorization import Result, fastest, solve_W, tidied
 from gpunmf._engine.loop import Controls, Run
 from gpunmf._estimators.base import Estimator, warn_if_exhausted
@@ -20,7 +21,8 @@ from gpunmf._estimators.parameters import COUNT, FRACTION, NONE, NONNEGATIVE, NU
 from gpunmf._estimators.session import open_session
 from gpunmf._losses import LOSSES
 from gpunmf._operands.base import digest_of
-from gpunmf._operands.inputs import Data, check_entries, clean
+from gpunmf._operands.containers import Data, Names
+from gpunmf._operands.inputs import aligned, check_entries, clean
 from gpunmf._operands.ranks import everywhere
 from gpunmf._operands.resident import resident
 from gpunmf._warnings import warn
@@ -40,11 +42,16 @@ FACTOR_MODEL: dict[str, Rule] = {
 }
 
 
-def checked_factor(F: Data | None, name: str, shape: tuple[int | None, int | None]) -> Matrix:
-    """A user's factor as a dense array; None in `shape` allows any length."""
+def checked_factor(
+    F: Data | None, name: str, shape: tuple[int | None, int | None], like: Names
+) -> Matrix:
+    """A user's factor as a dense array; None in `shape` allows any length.
+
+    `like` has the names that its rows or its columns are to follow.
+    """
     if F is None:
         raise ValueError(f"{name} is needed with init='custom' or update_H=False. Pass {name}.")
-    F = to_host(clean(F, name, least_rows=0))
+    F = to_host(aligned(F, name, like))
     F = F.toarray() if is_sparse(F) else F
     if any(wanted not in (None, length) for wanted, length in zip(shape, F.shape, strict=True)):
         raise ValueError(
@@ -66,7 +73,10 @@ def best_W(
     """With the components fixed, and by default by the fastest solver."""
     solver = solver or fastest(job.problem.loss)
     run = solve_W(job.problem, job.import_H(components), controls, solver)
-    return job.export_W(tidied(job.problem, solver, run.result).W), run
+    found = tidied(job.problem, solver, run.result)
+    if doubt := diagnosis.undetermined(job.problem, found.W, found.H, job.unit_W * job.unit_H):
+        warn(doubt)
+    return job.export_W(found.W), run
 
 
 class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
@@ -102,8 +112,15 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
                         "X has no more singular vectors. Use init='random'."
                     )
                 return int(k), None
-            H = checked_factor(H, "H", (None if k == "auto" else k, X.shape[1]))
-            W = checked_factor(W, "W", (X.local_rows, H.shape[0]))
+            H = checked_factor(
+                H,
+                "H",
+                (None if k == "auto" else k, X.shape[1]),
+                Names(columns=job.session.names.columns),
+            )
+            W = checked_factor(
+                W, "W", (X.local_rows, H.shape[0]), Names(rows=job.session.names.rows)
+            )
         if ranks.size > 1:
             ranks.require_same({"The hash of H": digest_of([to_host(H)])[:12]})
         for name, F in (("H", H), ("W", W)):
@@ -131,6 +148,10 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
                 "Multiplicative updates cannot move zeros: use a start without them, "
                 "such as init='nndsvda'."
             )
+        if doubt := diagnosis.undetermined(
+            job.problem, result.W, result.H, job.unit_W * job.unit_H
+        ):
+            warn(doubt)
         return self._for_output(job.export_W(result.W))
 
     def _for_output(self, W: Matrix) -> Matrix:

@@ -7,9 +7,9 @@ from gpunmf._estimators.base import warn_if_exhausted
 from gpunmf._estimators.factor_model import best_W, checked_factor
 from gpunmf._estimators.job import make_job
 from gpunmf._estimators.nmf import NMF
-from gpunmf._estimators.parameters import Seed
+from gpunmf._estimators.parameters import BOOLEAN, Seed, check, integer
 from gpunmf._estimators.session import open_session
-from gpunmf._operands.inputs import Data
+from gpunmf._operands.containers import Data, Names
 from gpunmf._warnings import warn
 from gpunmf.solvers._base import Solver
 
@@ -24,7 +24,12 @@ def _solve_with_fixed(
         solver = model._choose(session, None, None, fixed=True)
         with session.ranks.agreeing():
             k = session.matrix.shape[1] if model.n_components is None else model.n_components
-            H = checked_factor(H, "H", (None if k == "auto" else int(k), session.matrix.shape[1]))
+            H = checked_factor(
+                H,
+                "H",
+                (None if k == "auto" else int(k), session.matrix.shape[1]),
+                Names(columns=session.names.columns),
+            )
         if W is not None:
             warn("When update_H=False, the given W is not used.", RuntimeWarning)
         job = make_job(session, fixed_H=H)
@@ -86,6 +91,7 @@ def non_negative_factorization(
         shuffle=shuffle,
         device=device,
     )
+    check({"update_H": BOOLEAN | integer(0, 1)}, {"update_H": update_H}, NAME)
     if not update_H:
         return _solve_with_fixed(model, X, W, H)
     return model._fit(X, W, H, None, None, NAME), model.components_, model.n_iter_

@@ -7,21 +7,21 @@ import numpy as np
 
 from gpunmf import _losses
 from gpunmf._backends.memory import on_gpu, to_host
-from gpunmf._backends.types import (
-    Array,
-    Factor,
-    Matrix,
-)
+from gpunmf._backends.types import Array, Factor, Matrix
 from gpunmf._estimators.base import power
 from gpunmf._estimators.session import Session
 from gpunmf._losses import Loss
 from gpunmf._operands.base import Operand, Resident
-from gpunmf._operands.inputs import Data, split_missing
+from gpunmf._operands.containers import Data
+from gpunmf._operands.inputs import aligned, split_missing
 from gpunmf._operands.masked import Masked, Observed
 from gpunmf._operands.placement import place, unit_for
 from gpunmf._operands.ranks import everywhere
 from gpunmf._warnings import warn
 from gpunmf.solvers._problems import Penalty, Problem
+
+LEAST_STRUCTURE = 1e-4
+"""Of the baseline: the loss of a rank-one fit, below which float32 is computed in float64."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def is_masked(session: Session, mask: Data | None) -> bool:
 
 
 def _warn_of_unobserved(observed: Observed, columns_too: bool) -> None:
-    sides = {"row": observed, "column": observed.transposed()} if columns_too else {"row": observed}
+    sides = {"row": observed, "column": observed.T} if columns_too else {"row": observed}
     for word, side in sides.items():
         if len(empty := np.flatnonzero(side.per_row() == 0)):
             warn(
@@ -111,6 +111,18 @@ def _penalties(session: Session, X: Operand, unit_W: float, unit_H: float) -> li
     ]
 
 
+def _lost_in_rounding(session: Session, X: Operand, fixed_H: Matrix | None) -> bool:
+    """On a large enough offset, float32 cannot tell whether a fit is still making progress."""
+    if (
+        fixed_H is not None
+        or not session.parameters["tol"]
+        or X.summary.nonzeros < 0.9 * X.observed
+    ):
+        return False
+    problem = Problem(X, loss=loss_of(session))
+    return problem.structure < LEAST_STRUCTURE * problem.baseline
+
+
 def make_job(
     session: Session,
     mask: Data | None = None,
@@ -129,6 +141,7 @@ def make_job(
                     "Missing values need the Frobenius or Kullback-Leibler loss, and X on one "
                     "process."
                 )
+            mask = None if mask is None else aligned(mask, "mask", session.names)
             matrix, observed = split_missing(matrix, session.parameters.get("missing_values"), mask)
     with ops.phase("place"):
         may_stream = may_stream and observed is None
@@ -144,10 +157,15 @@ def make_job(
         except ValueError as error:
             raise everywhere(error) from None
         X = given
-        if given.dtype == np.float32 and (wide or loss.overflows(given)):
+        if given.dtype == np.float32 and (
+            wide or loss.overflows(given) or _lost_in_rounding(session, given, fixed_H)
+        ):
             X, _ = place(
                 ops, matrix, ranks, may_stream=may_stream, unit=unit, dtype=np.dtype(float)
             )
+            if observed is not None:
+                assert isinstance(X, Resident)
+                X = Masked.of(X, observed)
     unit_H = math.sqrt(unit)
     if fixed_H is not None:
         unit_H = unit_for(float(to_host(fixed_H).max()), 2 * loss.highest_power)

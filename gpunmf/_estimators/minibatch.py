@@ -5,19 +5,33 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from gpunmf._backends.types import Matrix
+import numpy as np
+
+from gpunmf._backends.types import Factor, HostArray, Matrix
 from gpunmf._engine.factorization import finish, run_restarts
-from gpunmf._engine.loop import Controls, Starts
+from gpunmf._engine.loop import Controls, Run, Starts
+from gpunmf._engine.revival import revived
 from gpunmf._engine.starts import nmf_starts
 from gpunmf._estimators.base import ITERATIVE, all_or_nothing, warn_if_exhausted
 from gpunmf._estimators.factor_model import DEFAULT_TOL, FACTOR_MODEL, FactorModel
 from gpunmf._estimators.job import Job, loss_of, make_job
 from gpunmf._estimators.parameters import BOOLEAN, COUNT, FRACTION, NONE, Seed
 from gpunmf._estimators.session import open_session
-from gpunmf._operands.inputs import Data
+from gpunmf._operands.containers import Data
 from gpunmf._warnings import warn
 from gpunmf.solvers._minibatch import MiniBatch, MiniBatchCD, MiniBatchMU, RunningSums, Summed
 from gpunmf.solvers._state import Pair
+
+ONE_STEP = Controls(1, 0.0)
+
+
+def _usage(job: Job, run: Run[Pair]) -> HostArray:
+    (gram,) = job.session.ops.to_host(job.session.ops.gram(run.result.W))
+    return np.asarray(gram)
+
+
+def _seeded(job: Job) -> Job:
+    return replace(job, problem=replace(job.problem, seed=job.session.seed()))
 
 
 def _method(job: Job) -> type[MiniBatch]:
@@ -46,6 +60,9 @@ class MiniBatchNMF(FactorModel):
         Iterations of that solve, and of `partial_fit`'s.
     transform_max_iter : int, optional
         Most iterations of `transform`; by default `max_iter`.
+    shuffle : bool, default=True
+        Whether `fit` draws its batches at random. If not, they are consecutive rows, which is
+        quicker from a slow disk but fails on rows that are grouped or sorted.
 
     Attributes
     ----------
@@ -59,6 +76,7 @@ class MiniBatchNMF(FactorModel):
         As for `NMF`. Each objective but the last is summed over the batches as they are fitted.
     """
 
+    shuffle: bool = True  # for a pickle from before it
     _saved_state = ("_sums",)
     _rules = (
         FACTOR_MODEL
@@ -68,6 +86,7 @@ class MiniBatchNMF(FactorModel):
             "max_no_improvement": COUNT | NONE,
             "forget_factor": FRACTION,
             "fresh_restarts": BOOLEAN,
+            "shuffle": BOOLEAN,
             "fresh_restarts_max_iter": COUNT,
             "transform_max_iter": COUNT | NONE,
         }
@@ -93,6 +112,7 @@ class MiniBatchNMF(FactorModel):
         random_state: Seed = None,
         verbose: int = 0,
         device: str | None = None,
+        shuffle: bool = True,
     ) -> None:
         self.n_components = n_components
         self.init = init
@@ -111,6 +131,7 @@ class MiniBatchNMF(FactorModel):
         self.random_state = random_state
         self.verbose = verbose
         self.device = device
+        self.shuffle = shuffle
 
     def fit(
         self, X: Data, y: object = None, W: Data | None = None, H: Data | None = None
@@ -138,29 +159,62 @@ class MiniBatchNMF(FactorModel):
         if self.init == "nndsvd" and _method(job) is MiniBatchMU:
             warn("Multiplicative updates barely move the zeros of init='nndsvd'. Use 'nndsvda'.")
         return k, (lambda _: custom) if custom else nmf_starts(
-            job.problem.X, k, self.init, [job.session.seed()]
+            job.problem.X, k, self.init, [job.problem.seed]
         )
 
-    def _keep_sums(self, job: Job, factors: Pair, rho: float) -> None:
-        """On the host, with what the next batch must agree with."""
+    def _keep_sums(self, job: Job, factors: Pair, rho: float, usage: HostArray) -> None:
+        """On the host, with what the next batch must agree with. `usage` is the faded WᵀW."""
         assert isinstance(factors, Summed)
         A, B = job.session.ops.all_to_host(factors.sums.A, factors.sums.B)
-        self._sums: dict[str, Any] = {"A": A, "B": B, "weight": factors.sums.weight, "rho": rho}
-        self._sums |= {"unit": job.unit_W * job.unit_H, "beta": job.problem.loss.degree}
-        self._sums["wide"] = job.problem.X is not job.given
+        self._sums: dict[str, Any] = {
+            "A": A,
+            "B": B,
+            "weight": factors.sums.weight,
+            "usage": usage,
+            "rho": rho,
+            "unit": job.unit_W * job.unit_H,
+            "beta": job.problem.loss.degree,
+            "wide": job.problem.X is not job.given,
+        }
+
+    def _next_batch(
+        self, job: Job, solver: MiniBatch, sums: dict[str, Any]
+    ) -> tuple[Run[Pair], HostArray]:
+        """The step, taken again if components are revived; and the earlier batches' usage."""
+        p, ops = job.problem, job.session.ops
+
+        def step(H: Factor, kept: RunningSums) -> Run[Pair]:
+            start = Summed(p.flat_start(p.X.shape[0], H), H, solver._placed(p, kept))
+            (run,) = run_restarts(p, solver, H.shape[2], lambda _: start, 1, ONE_STEP)
+            return run
+
+        H, kept = job.import_H(self.components_), RunningSums(sums["A"], sums["B"], sums["weight"])
+        run = step(H, kept)
+        if "usage" not in sums:  # a file of format version 1
+            return run, _usage(job, run)
+        usage = solver.rho * sums["usage"]
+        found = revived(p.X, ops.to_host(run.result.W)[0], ops.to_host(H)[0], usage)
+        if not found.replaced:
+            return run, usage
+        usage[found.replaced, :] = usage[:, found.replaced] = 0
+        H = ops.asarray(np.maximum(found.H, p.floors.momentum)[None], p.X.dtype)
+        return step(H, solver._forgetting(kept, found.replaced)), usage
 
     @all_or_nothing
     def _fit(self, X: Data, W: Data | None, H: Data | None) -> Matrix:
         with open_session(self._call(), X) as session:
-            job = make_job(session)
+            job = _seeded(make_job(session))
             n = job.problem.X.shape[0]
             fresh = self.fresh_restarts_max_iter if self.fresh_restarts else None
             rho = float(self.forget_factor ** (min(self.batch_size, n) / n))
-            solver = _method(job)(self.batch_size, rho, fresh, self.tol, self.max_no_improvement)
+            solver = _method(job)(
+                self.batch_size, rho, fresh, self.tol, self.max_no_improvement, bool(self.shuffle)
+            )
             k, starts = self._first_factors(job, W, H)
             with session.controls(1, job.objective_unit) as controls:
                 (run,) = run_restarts(job.problem, solver, k, starts, 1, replace(controls, tol=0.0))
-            self._keep_sums(job, run.result, rho)
+            self._keep_sums(job, run.result, rho, _usage(job, run))
+            run.result.W = solver.in_own_order(job.problem, run.result.W)
             W = self._adopt(job, finish(job.problem, solver, run, self._transform_controls))
             self.n_steps_ = self.n_iter_ * math.ceil(n / self.batch_size)
         warn_if_exhausted([run], self.max_iter, self.tol)
@@ -172,6 +226,7 @@ class MiniBatchNMF(FactorModel):
     ) -> "MiniBatchNMF":
         """Update the components from one batch of rows, so that X need never be held whole.
 
+        A component that the earlier batches hardly used goes to what a batch brings that is new.
         W and H are the start for ``init="custom"``, and are read only by the first call.
         """
         sums = getattr(self, "_sums", None)
@@ -189,15 +244,13 @@ class MiniBatchNMF(FactorModel):
             )
             solver = _method(job)(n, rho, self.fresh_restarts_max_iter, 0.0, None)
             if sums is None:
-                k, starts = self._first_factors(job, W, H)
+                k, starts = self._first_factors(_seeded(job), W, H)
+                (run,), usage = run_restarts(p, solver, k, starts, 1, ONE_STEP), np.zeros((k, k))
             else:
-                H = job.import_H(self.components_)
-                kept = solver._placed(p, RunningSums(sums["A"], sums["B"], sums["weight"]))
-                k, starts = H.shape[2], lambda _: Summed(p.flat_start(n, H), H, kept)
-            (run,) = run_restarts(p, solver, k, starts, 1, Controls(1, 0.0))
-            self._keep_sums(job, run.result, rho)
+                run, usage = self._next_batch(job, solver, sums)
+            self._keep_sums(job, run.result, rho, usage + _usage(job, run))
             self.components_ = job.export_H(run.result.H)
-            self.n_components_ = k
+            self.n_components_ = int(run.result.H.shape[2])
             self.reconstruction_err_ = job.error(finish(p, solver, run).loss)
             self.n_steps_ = getattr(self, "n_steps_", 0) + 1
             self._extend(

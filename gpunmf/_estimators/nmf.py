@@ -1,19 +1,18 @@
 """`NMF`."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from sklearn.exceptions import ConvergenceWarning
+
 from gpunmf._archive import PathLike
 from gpunmf._backends.memory import to_host
-from gpunmf._backends.types import (
-    Factor,
-    Matrix,
-)
-from gpunmf._engine import graphs
-from gpunmf._engine.factorization import Result, finish, run_restarts
-from gpunmf._engine.starts import nmf_starts, restart_seeds
+from gpunmf._backends.types import Matrix
+from gpunmf._engine import diagnosis, graphs
+from gpunmf._engine.factorization import finish, run_restarts
+from gpunmf._engine.restarts import restart_starts
+from gpunmf._engine.starts import restart_seeds
 from gpunmf._estimators.base import (
     NMF_SOLVERS,
     RESUMABLE,
@@ -26,15 +25,12 @@ from gpunmf._estimators.job import Job, is_masked, loss_of, make_job
 from gpunmf._estimators.parameters import BOOLEAN, NAN_OR_ZERO, NONE, NONNEGATIVE, Seed
 from gpunmf._estimators.session import Session, open_session
 from gpunmf._estimators.solver_choice import choose_solver
-from gpunmf._operands.inputs import Data, check_entries, clean, float_type
+from gpunmf._operands.containers import Data, Names
+from gpunmf._operands.inputs import aligned, check_entries, float_type
 from gpunmf._operands.resident import Dense, Sparse
 from gpunmf._warnings import warn
 from gpunmf.solvers import HALS
 from gpunmf.solvers._base import Feature, Solver
-from gpunmf.solvers._state import Pair
-
-ESCAPE = 2.0
-"""Growth of an unpenalised factor, against its start, that is reported as an escaping scale."""
 
 
 class NMF(FactorModel):
@@ -255,7 +251,9 @@ class NMF(FactorModel):
         if graph is None:
             graph = graphs.penalty_graph(X)
         else:
-            graph = to_host(clean(graph, "graph"))
+            graph = to_host(
+                aligned(graph, "graph", Names(job.session.names.rows, job.session.names.rows))
+            )
             if graph.shape != (X.shape[0], X.shape[0]):
                 raise ValueError(
                     f"graph has shape {graph.shape}; "
@@ -292,7 +290,7 @@ class NMF(FactorModel):
                 *((custom.W, custom.H) if custom else ()),
             )
             problem = replace(job.problem, seed=seed, shuffle=bool(self.shuffle))
-            starts = nmf_starts(problem.X, k, self.init, restart_seeds(seed, self.n_init))
+            starts = restart_starts(problem, k, self.init, restart_seeds(seed, self.n_init))
             with session.controls(self.n_init, job.objective_unit, checkpoint) as controls:
                 (run,) = run_restarts(
                     problem,
@@ -302,36 +300,17 @@ class NMF(FactorModel):
                     self.n_init,
                     controls,
                 )
+            if stall := diagnosis.plateau(problem, solver, self.init, run, self.tol):
+                run.outcome = "stalled"
             # Polishing leaves a paper's own iterate, so it waits until that has converged.
             ended = run.outcome == "converged" or (solver == HALS() and run.outcome == "exhausted")
             polish = self.tol > 0 and ended and not self.alpha_graph
             result = finish(problem, solver, run, self._transform_controls if polish else None)
-            escaped = self._escaped(job, result, custom)
+            escaped = diagnosis.escaped(problem, result, custom)
             W = self._adopt(job, result)
+        if stall:
+            warn(stall, ConvergenceWarning)
         if escaped:
             warn(escaped, UserWarning)
         warn_if_exhausted([run], self.max_iter, self.tol)
         return W
-
-    def _escaped(self, job: Job, result: Result, custom: Pair | None) -> str | None:
-        """With one factor penalised, shrinking it and growing the other always gains."""
-        p = job.problem
-        on_W, on_H = any(p.penalty_W) or p.laplacian is not None, any(p.penalty_H)
-        if on_W == on_H:
-            return None
-
-        def balance(W: Factor, H: Factor) -> float:
-            squares = p.X.read(p.ops.xp.concat([p.X.reduce(p.ops.dot(W, W)), p.ops.dot(H, H)]))
-            return float(squares[1] / squares[0]) if squares.all() else math.nan
-
-        # A start's two factors have entries, or else columns, of one size.
-        usual = [balance(custom.W, custom.H)] if custom else [1.0, p.X.shape[1] / p.X.shape[0]]
-        drift = [balance(result.W, result.H) / start for start in usual]
-        growth = min(drift) ** 0.25 if on_W else max(drift) ** -0.25
-        if not growth >= ESCAPE:
-            return None
-        free, held = "HW" if on_W else "WH"
-        return (
-            f"Only {held} is penalised, so {free} has grown {growth:.3g}-fold while {held} shrank, "
-            f"and the penalty fades as the fit goes on. Set alpha_{free} above 0."
-        )

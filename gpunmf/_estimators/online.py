@@ -1,6 +1,7 @@
 """`OnlineSymNMF`."""
 
 import time
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from gpunmf._estimators.base import COMMON, all_or_nothing
 from gpunmf._estimators.parameters import COUNT, NONE, Seed, instance, one_of
 from gpunmf._estimators.session import open_session
 from gpunmf._estimators.symnmf import SYMMETRIC_MODEL, SymmetricModel, symmetric_input
-from gpunmf._operands.inputs import Data
+from gpunmf._operands.containers import Data, is_graph
 from gpunmf._operands.placement import place
 from gpunmf._operands.resident import Dense, Sparse
 from gpunmf._operands.similarity import stored_similarity
@@ -99,7 +100,13 @@ class OnlineSymNMF(SymmetricModel):
         """Forget all earlier samples, and learn from one matrix or from an iterable of them."""
         for name in [name for name in vars(self) if name.endswith("_") or name == "_stream"]:
             delattr(self, name)
-        for sample in [X] if len(getattr(X, "shape", ())) == 2 else X:
+        is_one = (
+            len(getattr(X, "shape", ())) == 2
+            or is_graph(X)
+            or isinstance(X, str)
+            or not isinstance(X, Iterable)
+        )
+        for sample in [X] if is_one else X:
             self.partial_fit(sample)
         if not hasattr(self, "embedding_"):
             raise ValueError("The stream is empty. Pass at least one similarity matrix.")

@@ -1,35 +1,30 @@
 """`select_rank`."""
 
 import math
-import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from gpunmf._backends.memory import is_sparse, to_host
 from gpunmf._backends.types import HostArray
-from gpunmf._engine import consensus
+from gpunmf._engine import consensus, cross_validation
 from gpunmf._engine.factorization import run_restarts, tidied
 from gpunmf._engine.loop import Controls, Run
-from gpunmf._engine.starts import nmf_starts, restart_seeds
+from gpunmf._engine.restarts import chosen_starts
+from gpunmf._engine.starts import restart_seeds
 from gpunmf._estimators.base import warn_if_exhausted
 from gpunmf._estimators.consensus import ConsensusNMF, many_restarts, my_share, shared_job
 from gpunmf._estimators.job import Job, loss_of
-from gpunmf._estimators.parameters import Seed
+from gpunmf._estimators.parameters import COUNT, TEXT, Seed, check
 from gpunmf._estimators.session import Call, Session, open_session
+from gpunmf._losses.reporting import reported_loss
 from gpunmf._operands.base import Resident
-from gpunmf._operands.inputs import Data
-from gpunmf._operands.masked import Masked, Observed
-from gpunmf._operands.resident import Dense, Sparse, resident
+from gpunmf._operands.containers import Data
+from gpunmf._warnings import warn
 from gpunmf.solvers._base import Solver
 from gpunmf.solvers._state import Pair
 
-HELD_OUT_SHARE = 0.1
-MOST_HELD_OUT = 2, 100_000
-"""A sparse matrix holds out at most this many entries for each nonzero, plus this many."""
 MOST_COPHENETIC_SAMPLES = 2000
 STABILITY_SLACK = 0.01
 
@@ -72,25 +67,21 @@ class RankSelection:
         return "\n".join(lines)
 
 
-def _split(X: Resident, seed: int) -> tuple[Masked, Masked]:
-    """Training and held-out parts. Places are drawn evenly, so zeros are held out too."""
-    assert isinstance(X, Dense | Sparse)
-    ops, (n, m) = X.ops, X.shape
-    matrix = to_host(ops.native(X.csr)) if isinstance(X, Sparse) else ops.to_host(X.array)
-    count = math.ceil(
-        min(HELD_OUT_SHARE * n * m, MOST_HELD_OUT[0] * X.summary.nonzeros + MOST_HELD_OUT[1])
-    )
-    places = np.divmod(np.unique(np.random.default_rng(seed).integers(n * m, size=count)), m)
-    hidden = sp.csr_array((np.ones(len(places[0]), bool), places), shape=(n, m))
-    test = sp.csr_array(hidden.multiply(matrix), dtype=X.dtype)
-    test.eliminate_zeros()
-    train = (
-        sp.csr_array(matrix - test) if is_sparse(matrix) else np.where(hidden.toarray(), 0, matrix)
-    )
-    return (
-        Masked.of(resident(ops, train), Observed(hidden, lists_hidden=True)),
-        Masked.of(resident(ops, test), Observed(hidden)),
-    )
+def _warn_of_ends(ks: list[int], best: int, errors: HostArray, shape: tuple[int, int]) -> None:
+    """`errors` has a row for each split. One rank alone, or a rank at its limit, is no end."""
+    if len(ks) < 2:
+        return
+    if best == ks[-1] < min(shape):
+        end, gains = "largest", errors[:, -2] - errors[:, -1]
+    elif best == ks[0] > 1:
+        end, gains = "smallest", errors[:, 1] - errors[:, 0]
+    else:
+        return
+    if gains.mean() > (gains.std(ddof=1) / math.sqrt(len(gains)) if len(gains) > 1 else 0):
+        warn(
+            f"The best rank, {best}, is the {end} that was tried, and the score is still improving "
+            f"there. Try {'larger' if end == 'largest' else 'smaller'} ranks too."
+        )
 
 
 def _cross_validate(
@@ -101,15 +92,16 @@ def _cross_validate(
     for task in my_share(session.ranks, repeats * len(ks)):
         seed, k = seeds[task // len(ks)], ks[task % len(ks)]
         if seed not in parts:
-            parts = {seed: _split(job.problem.X, seed)}
-        train, test = parts[seed]
-        p = replace(job.problem, X=train, seed=seed)
-        (run,) = run_restarts(p, solver, k, nmf_starts(train, k, None, [seed]), 1, controls)
-        fit = tidied(p, solver, run.result)
-        losses = [
-            part.read(p.loss.held_out(part, fit.W, fit.H)).item() / max(1, part.observed)
-            for part in (test, train)
-        ]
+            parts = {seed: cross_validation.split(job.problem.X, seed)}
+        part = parts[seed]
+        p = replace(job.problem, X=part.train, seed=seed)
+        (run,) = run_restarts(
+            p, solver, k, chosen_starts(p, k, [seed], default_first=True), 1, controls
+        )
+        fit = tidied(p, solver, run.result, keep_sunk=True)
+        (W,), (H,) = p.ops.to_host(fit.W), p.ops.to_host(fit.H)
+        trained = reported_loss(p.loss, p.X, fit.W, fit.H) if p.penalised else run.objectives[-1]
+        losses = cross_validation.held_out_loss(p.loss, part, W, H), trained / max(1, p.X.observed)
         found.append((replace(run, factors=None), [job.error(max(value, 0.0)) for value in losses]))
     runs, errors = zip(
         *(item for part in session.ranks.gather(found) for item in part), strict=True
@@ -119,7 +111,7 @@ def _cross_validate(
     excess = held_out - held_out[:, [held_out.mean(axis=0).argmin()]]
     spread = excess.std(axis=0, ddof=1) / math.sqrt(repeats)
     resolution = (
-        math.sqrt(controls.tol) * 0.1 * job.error(job.problem.baseline / job.problem.X.observed)
+        math.sqrt(controls.tol) * 0.1 * job.error(job.problem.resolution / job.problem.X.observed)
     )
     best = ks[
         int(np.argmax((excess.mean(axis=0) <= spread) | (held_out.mean(axis=0) <= resolution)))
@@ -130,6 +122,7 @@ def _cross_validate(
         "standard_error": spread,
     }
     table["training_error"] = training.mean(axis=0)
+    _warn_of_ends(ks, best, held_out, job.problem.X.shape)
     return RankSelection("cv", best, table["rank"], table["held_out_error"], table), list(runs)
 
 
@@ -158,6 +151,8 @@ def _stability(
     scores = table["silhouette"]
     telling = np.where(table["rank"] > 1, scores, -2)  # one component is always stable
     best = ks[np.flatnonzero(telling >= telling.max() - STABILITY_SLACK)[-1]]
+    if best > 2 or best == ks[-1]:  # stability starts at 2
+        _warn_of_ends(ks, best, -telling[None, :].round(2), job.problem.X.shape)
     return RankSelection("stability", best, table["rank"], scores, table, matrices), runs
 
 
@@ -175,6 +170,10 @@ def select_rank(
     verbose: int = 0,
     device: str | None = None,
     comm: Any = None,
+    missing_values: float | None = None,
+    alpha_W: float = 0.0,
+    alpha_H: float | str = "same",
+    l1_ratio: float = 0.0,
 ) -> RankSelection:
     """Compare numbers of components for X.
 
@@ -191,6 +190,8 @@ def select_rank(
         Fits for each rank, at least 2: by default 3 splits for "cv", 20 restarts for "stability".
     solver, beta_loss, tol, max_iter, random_state, verbose, device
         As for `NMF`.
+    missing_values, alpha_W, alpha_H, l1_ratio
+        As for `NMF`.
     comm : mpi4py.MPI.Comm, optional
         Divide the fits between its ranks. Each passes all of X and gets the same result.
 
@@ -199,6 +200,7 @@ def select_rank(
     result : RankSelection
         With `best_rank`, `ranks`, `scores` and `table`.
     """
+    check({"method": TEXT}, {"method": method}, "select_rank")
     count = (3 if method == "cv" else 20) if n_init is None else n_init
     parameters = {
         "n_init": count,
@@ -209,13 +211,17 @@ def select_rank(
         "random_state": random_state,
         "verbose": verbose,
         "device": device,
+        "missing_values": missing_values,
+        "alpha_W": alpha_W,
+        "alpha_H": alpha_H,
+        "l1_ratio": l1_ratio,
     }
     with open_session(
         Call("select_rank", parameters, ConsensusNMF._rules), X, comm=comm
     ) as session:
         with session.ranks.agreeing():
             ks = list(ranks) if isinstance(ranks, Iterable) else []
-            if not ks or not all(isinstance(k, numbers.Integral) and k >= 1 for k in ks):
+            if not ks or not all(map(COUNT.accepts, ks)):
                 raise ValueError(
                     f"ranks={ranks!r} must hold positive integers, such as range(2, 11)."
                 )

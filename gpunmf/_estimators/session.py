@@ -11,20 +11,18 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import validate_data
 
 from gpunmf import _backends
 from gpunmf._backends import foreign
 from gpunmf._backends.memory import is_sparse, on_gpu, to_host
 from gpunmf._backends.protocol import Backend
-from gpunmf._backends.types import (
-    Array,
-)
+from gpunmf._backends.types import Array
 from gpunmf._engine.checkpoint import DATA, Checkpoint
 from gpunmf._engine.loop import Controls, progress_bar
 from gpunmf._estimators.parameters import Rule, check
 from gpunmf._operands.base import Operand, digest_of
-from gpunmf._operands.inputs import Data, clean, holds_integers
+from gpunmf._operands.containers import Data, Names, is_graph, names_of, unwrapped
+from gpunmf._operands.inputs import clean, holds_integers
 from gpunmf._operands.ranks import MpiRanks, Ranks, Sharded
 from gpunmf._warnings import warn
 
@@ -73,6 +71,7 @@ class Session:
     ops: Backend
     ranks: Ranks
     matrix: Any
+    names: Names
     began: float
     home: Backend | None
     as_given: Callable[[Array], Array]
@@ -161,23 +160,43 @@ def _warn_of_float64(X: Data, matrix: Any) -> None:
         )
 
 
-def _check_features(estimator: BaseEstimator, X: Data, matrix: Any, reset: bool) -> None:
-    """scikit-learn's check of the columns, with a warning that points at the caller."""
-    columns = list(getattr(X, "columns", []))
-    named = bool(columns) and all(isinstance(name, str) for name in columns)
-    if reset or named == hasattr(estimator, "feature_names_in_"):
-        validate_data(estimator, X if columns else matrix, reset=reset, skip_check_array=True)
-        return
-    name = type(estimator).__name__
-    if named:
+def _check_features(estimator: Any, columns: list[Any], matrix: Any, reset: bool) -> None:
+    """Note X's columns, or compare them with those of the fit, in scikit-learn's words."""
+    texts, name = [isinstance(column, str) for column in columns], type(estimator).__name__
+    if any(texts) and not all(texts):
+        raise TypeError("Only some of X's column names are strings. Use X.rename(columns=str).")
+    named, fitted = any(texts), getattr(estimator, "feature_names_in_", None)
+    if reset:
+        vars(estimator).pop("feature_names_in_", None)
+        estimator.n_features_in_ = matrix.shape[1]
+        if named:
+            estimator.feature_names_in_ = np.array(columns, object)
+    elif named and fitted is None:
         warn(f"X has feature names, but {name} was fitted without feature names")
-    else:
+    elif fitted is not None and not named:
         warn(f"X does not have valid feature names, but {name} was fitted with feature names")
+    elif fitted is not None and columns != fitted.tolist():
+        raise ValueError(_names_differ(columns, fitted.tolist()))
     if matrix.shape[1] != estimator.n_features_in_:
         raise ValueError(
             f"X has {matrix.shape[1]} features, but {name} is expecting "
             f"{estimator.n_features_in_} features as input."
         )
+
+
+def _names_differ(given: list[str], fitted: list[str]) -> str:
+    message = "The feature names should match those that were passed during fit.\n"
+    differences = {
+        "unseen at fit time": sorted(set(given) - set(fitted)),
+        "seen at fit time, yet now missing": sorted(set(fitted) - set(given)),
+    }
+    for which, names in differences.items():
+        if names:
+            listed = names[:5] + ["..."] * (len(names) > 5)
+            message += f"Feature names {which}:\n" + "".join(f"- {name}\n" for name in listed)
+    if not any(differences.values()):
+        message += "Feature names must be in the same order as they were in fit.\n"
+    return message
 
 
 @contextlib.contextmanager
@@ -193,6 +212,8 @@ def open_session(
     with contextlib.closing(ranks), ranks.guard(), contextlib.ExitStack() as stack:
         with ranks.agreeing():
             check(call.rules, call.parameters, call.name)
+            given, names = X, names_of(X)
+            X = unwrapped(X, "X")
             as_given = foreign.returner(X)
             X = foreign.adopted(X) if foreign.is_foreign(X) else X
             ops = _backends.select(call.parameters["device"], X, ranks.share)
@@ -205,9 +226,11 @@ def open_session(
                     untidy=not ops.on_host,
                 )
             if reset and not ops.on_host:
-                _warn_of_float64(X, matrix)
+                _warn_of_float64(given, matrix)
             if call.estimator is not None:
-                _check_features(call.estimator, X, matrix, reset)
+                _check_features(
+                    call.estimator, [] if is_graph(given) else names.columns or [], matrix, reset
+                )
         if ranks.size > 1:
             ranks.require_same(call.described())
-        yield Session(call, ops, ranks, matrix, began, home, as_given)
+        yield Session(call, ops, ranks, matrix, names, began, home, as_given)

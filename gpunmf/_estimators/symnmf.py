@@ -11,10 +11,7 @@ from sklearn.base import ClusterMixin
 from gpunmf._archive import PathLike
 from gpunmf._backends.memory import is_sparse, to_host
 from gpunmf._backends.reference import Reference
-from gpunmf._backends.types import (
-    Factor,
-    Matrix,
-)
+from gpunmf._backends.types import Factor, Matrix
 from gpunmf._engine import graphs
 from gpunmf._engine.symmetric import Embedding, assess, run_symmetric
 from gpunmf._estimators.base import (
@@ -30,7 +27,8 @@ from gpunmf._estimators.factor_model import checked_factor
 from gpunmf._estimators.parameters import ARRAY, COUNT, NONE, NONNEGATIVE, Rule, Seed, one_of
 from gpunmf._estimators.session import Session, open_session
 from gpunmf._operands.base import Operand
-from gpunmf._operands.inputs import Data, check_entries, float_type, tidy
+from gpunmf._operands.containers import Data, Names, is_graph, order_of
+from gpunmf._operands.inputs import check_entries, float_type, tidy
 from gpunmf._operands.placement import place
 from gpunmf._operands.resident import Dense, Sparse
 from gpunmf._operands.sharded import RowSharded
@@ -90,6 +88,12 @@ class _Affinity(NamedTuple):
     matrix: Any
 
 
+def _columns_as_rows(session: Session) -> Session:
+    """A square frame whose columns are its rows in another order is put in the rows' order."""
+    order = order_of(session.names.columns, session.names.rows, None)
+    return session if order is None else replace(session, matrix=session.matrix[:, order])
+
+
 def _placed(session: Session, matrix: Any) -> _Affinity:
     """From this rank's rows of M on the host."""
     X, unit = place(session.ops, tidy(matrix), session.ranks, signed=True)
@@ -122,7 +126,9 @@ class SymmetricModel(ClusterMixin, Estimator):
                         "Use init='random'."
                     )
                 return self.init
-            E = checked_factor(self.init, "init", (M.size, self.n_components))
+            E = checked_factor(
+                self.init, "init", (M.size, self.n_components), Names(rows=session.names.rows)
+            )
             if not E.any():
                 raise ValueError(
                     "init is full of zeros, from which no solver moves. Give it positive entries."
@@ -151,7 +157,7 @@ class SymNMF(SymmetricModel):
         How X gives M. "nearest_neighbors": a sparse graph of X's rows with self-tuning Gaussian
         weights, normalised. "rbf": the same for all pairs, dense. "linear": X Xᵀ, never formed.
         "adjacency": X is a graph with nonnegative weights, which is normalised. "precomputed":
-        X is M, and may have negative entries.
+        X is M, and may have negative entries. For a NetworkX graph, the default means "adjacency".
     n_neighbors : int, optional
         For "nearest_neighbors"; by default ⌊log₂ n_samples⌋ + 1.
     solver : str or an object of `gpunmf.solvers`, default="auto"
@@ -230,7 +236,7 @@ class SymNMF(SymmetricModel):
         tags.input_tags.positive_only = self.affinity == "adjacency"
         return tags
 
-    def _choose(self, session: Session) -> Solver:
+    def _choose(self, session: Session, affinity: str) -> Solver:
         solver = self.solver
         if isinstance(solver, str):
             solver = SYMMETRIC_SOLVERS["sbsum" if solver == "auto" else solver]()
@@ -243,9 +249,9 @@ class SymNMF(SymmetricModel):
                     "The cyclic and permuted orders run only on the CPU of one process. "
                     "Use order='colour'."
                 )
-            if sharded and self.affinity not in ("precomputed", "adjacency"):
+            if sharded and affinity not in ("precomputed", "adjacency"):
                 raise ValueError("Sharded data needs affinity='precomputed' or 'adjacency'.")
-            if self.n_neighbors is not None and self.affinity != "nearest_neighbors":
+            if self.n_neighbors is not None and affinity != "nearest_neighbors":
                 raise ValueError(
                     "n_neighbors applies only to affinity='nearest_neighbors'. Leave it unset."
                 )
@@ -255,17 +261,17 @@ class SymNMF(SymmetricModel):
                 )
         return solver
 
-    def _from_matrix(self, session: Session) -> _Affinity:
-        is_graph = self.affinity == "adjacency"
-        name = "X (the graph's weights, for affinity='adjacency')" if is_graph else "X"
+    def _from_matrix(self, session: Session, weights: bool) -> _Affinity:
+        """With `weights`, X is a graph to normalise."""
+        name = "X (the graph's weights, for affinity='adjacency')" if weights else "X"
         if session.ops.on_host or session.ranks.size > 1:
-            matrix = symmetric_input(session, name, signed=not is_graph)
+            matrix = symmetric_input(session, name, signed=not weights)
             return _placed(
                 session,
-                graphs.normalised(matrix, session.ranks, regularise=True) if is_graph else matrix,
+                graphs.normalised(matrix, session.ranks, regularise=True) if weights else matrix,
             )
-        M, unit = symmetric_on_device(session, name, signed=not is_graph)
-        if is_graph:
+        M, unit = symmetric_on_device(session, name, signed=not weights)
+        if weights:
             M, unit = graphs.normalised_on_backend(M), 1.0
         if isinstance(M, Dense):
             return _Affinity(stored_similarity(M), unit, session.export(M.array, unit))
@@ -285,11 +291,11 @@ class SymNMF(SymmetricModel):
                 return _Affinity(stored_similarity(Dense(ops, M)), 1.0, session.export(M))
             return _placed(session, graphs.neighbour_affinity(points, self.n_neighbors))
 
-    def _identity(self, session: Session, found: _Affinity) -> tuple[Operand, float]:
+    def _identity(self, session: Session, found: _Affinity, weights: bool) -> tuple[Operand, float]:
         """What a checkpoint hashes. A graph is normalised as on the CPU, whose rounding differs."""
-        if self.checkpoint is not None and self.affinity == "adjacency" and not session.ops.on_host:
+        if self.checkpoint is not None and weights and not session.ops.on_host:
             with warnings.catch_warnings(action="ignore"):  # they have been given once
-                found = self._from_matrix(replace(session, ops=Reference(), home=None))
+                found = self._from_matrix(replace(session, ops=Reference(), home=None), weights)
         return found.M.X, found.unit
 
     @all_or_nothing
@@ -303,13 +309,23 @@ class SymNMF(SymmetricModel):
         y : ignored
         """
         with open_session(self._call(), X, shards=True) as session:
-            solver = self._choose(session)
-            given_matrix = self.affinity in ("precomputed", "adjacency")
-            affinity = self._from_matrix(session) if given_matrix else self._from_points(session)
+            kind = (
+                "adjacency"
+                if is_graph(X) and self.affinity == "nearest_neighbors"
+                else self.affinity
+            )
+            solver, weights = self._choose(session, kind), kind == "adjacency"
+            if weights or kind == "precomputed":
+                affinity = self._from_matrix(_columns_as_rows(session), weights)
+            else:
+                affinity = self._from_points(session)
             M, unit, matrix = affinity
             init = self._start(session, M, unit)
             checkpoint, seed = session.checkpoint(
-                session.seed(), *self._identity(session, affinity)
+                session.seed(),
+                *self._identity(
+                    _columns_as_rows(session) if weights else session, affinity, weights
+                ),
             )
             problem = self._problem(M, unit, seed)
             with session.controls(self.n_init, unit * unit, checkpoint) as controls:

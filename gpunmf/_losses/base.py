@@ -7,8 +7,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from gpunmf._backends.protocol import Gradient, Guard
-from gpunmf._backends.types import Array, Factor, Namespace, Sums
+from gpunmf._backends.types import Array, Factor, HostArray, Namespace, Sums
 from gpunmf._operands.base import Operand, Resident, Summary
+
+SMALL_QUANTILE = 0.05
+"""Of the positive entries: what stands for one count, whatever the data's unit."""
 
 
 class Terms(NamedTuple):
@@ -114,7 +117,11 @@ class Loss:
             total += self.value(wide, w, H, guard) + self.constant(wide.summary)
         return total
 
-    def held_out(self, test: Resident, W: Factor, H: Factor) -> Sums:
-        """The score of entries that the fit did not see."""
-        floor = float(np.finfo(test.dtype).eps) * (test.mean or 1.0)
-        return self.precise_value(test, W, H, Guard(floor, -math.log(np.finfo(test.dtype).eps)))
+    def held_out(self, values: HostArray, predicted: HostArray) -> HostArray:
+        """The loss of each entry that the fit did not see.
+
+        Both sides get a pseudo-count, or a count predicted near 0 would swamp the rest.
+        """
+        positive = values[values > 0]
+        pseudo_count = np.quantile(positive, SMALL_QUANTILE) / 2 if len(positive) else 1.0
+        return self.terms(np, values + pseudo_count, predicted + pseudo_count).loss

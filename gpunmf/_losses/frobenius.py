@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpunmf._backends.protocol import Gradient, Guard, Sweeps
-from gpunmf._backends.types import Factor, Sums
+from gpunmf._backends.types import Factor, HostArray, Sums
 from gpunmf._losses.base import Loss
 from gpunmf._operands.base import Operand, Resident, Summary
 from gpunmf._operands.resident import Dense
@@ -65,3 +65,6 @@ class Frobenius(Loss):
         if ops.to_host(found).min() >= np.finfo(np.float32).eps * self.baseline(block):
             return found
         return half_square(xp.astype(W, xp.float64), xp.astype(H, xp.float64))
+
+    def held_out(self, values: HostArray, predicted: HostArray) -> HostArray:
+        return (values - predicted) ** 2 / 2

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from gpunmf._backends.protocol import Gradient, Guard
-from gpunmf._backends.types import Factor
-from gpunmf._losses.base import Loss
+from gpunmf._backends.types import Array, Factor, Namespace
+from gpunmf._losses.base import Loss, Terms
 from gpunmf._operands.base import Resident, Summary
 
 
@@ -13,6 +13,10 @@ class KullbackLeibler(Loss):
     degree: float = 1.0
 
     takes_masks = True
+
+    def terms(self, xp: Namespace, X: Array, P: Array) -> Terms:
+        ratio = X / P
+        return Terms(ratio, xp.ones_like(P), X * xp.log(xp.where(X > 0, ratio, 1.0)) - X + P)
 
     def constant(self, summary: Summary) -> float:
         return -summary.total

@@ -63,6 +63,20 @@ class Summary(NamedTuple):
         return max(self.most, -self.least, 0.0)
 
 
+class LineMeans(NamedTuple):
+    """Of the observed entries of each of this rank's rows, and of each column."""
+
+    rows: HostArray
+    columns: HostArray
+
+
+class _LineSums(NamedTuple):
+    rows: ByRow
+    in_row: ByRow
+    columns: Factor
+    in_column: Factor
+
+
 class Partition(NamedTuple):
     """This rank's rows of X and of Xᵀ, and where every rank's rows and columns begin."""
 
@@ -127,6 +141,31 @@ class Operand:
     def row_block(self, start: int, stop: int) -> "Resident":
         raise NotImplementedError
 
+    def take_rows(self, rows: HostArray) -> "Resident":
+        """A copy of the rows with these numbers, which are in order."""
+        raise NotImplementedError
+
+    def scaled(self, rows: HostArray, columns: HostArray) -> "Operand":
+        """With each of this rank's rows, and each column, multiplied by a number."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def line_means(self) -> LineMeans:
+        def visit(block: Resident) -> _LineSums:
+            (n, m), xp = block.shape, self.ops.xp
+            across, down = (self.ops.asarray(np.ones((1, size, 1)), self.dtype) for size in (m, n))
+            in_row = xp.broadcast_to(block.observed_sums(across), (1, n, 1))
+            return _LineSums(
+                block.times(across), in_row, block.T.times(down), block.T.observed_sums(down)
+            )
+
+        rows, in_row, columns, in_column = (
+            self.ops.to_host(sums).ravel().astype(float) for sums in self.scan(visit)
+        )
+        rows = rows / np.where(in_row > 0, in_row, np.inf)
+        columns = columns / np.where(in_column > 0, in_column, np.inf)
+        return LineMeans(rows, self.ranks.first(columns))
+
     def partition(self) -> Partition:
         raise NotImplementedError
 
@@ -178,6 +217,9 @@ class Resident(Operand):
 
     def partition(self) -> Partition:
         return Partition(self, self.T, [0, self.shape[0]], [0, self.shape[1]])
+
+    def scaled(self, rows: HostArray, columns: HostArray) -> "Resident":
+        raise NotImplementedError
 
     def times_sample(self, columns: HostArray, B: Factor) -> Factor:
         """X[:, columns] @ B."""

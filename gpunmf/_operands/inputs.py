@@ -1,7 +1,7 @@
 """What users pass, made into a plain matrix; and the errors for what cannot be one."""
 
-import sys
-from typing import Any, NamedTuple, TypeAlias
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,34 +9,16 @@ import scipy.sparse as sp
 from gpunmf._backends import foreign
 from gpunmf._backends.memory import is_sparse, on_gpu, to_host
 from gpunmf._backends.protocol import BAD_INDICES
-from gpunmf._backends.types import (
-    FloatType,
-)
+from gpunmf._backends.types import FloatType
 from gpunmf._operands.base import Summary
+from gpunmf._operands.containers import Data, Names, names_of, order_of, unwrapped
 from gpunmf._operands.masked import Observed
-
-Data: TypeAlias = Any
-"""What a user passes for a matrix, until `clean` has found out what it is."""
 
 
 def float_type(matrix: Any) -> FloatType:
     """float32 stays, and everything else is computed in float64."""
     single = matrix.dtype.kind == "f" and matrix.dtype.itemsize == 4
     return np.dtype(np.float32 if single else np.float64)
-
-
-def _from_frame(frame: Any) -> Any:
-    pandas = sys.modules["pandas"]
-    kinds = list(frame.dtypes)
-    if kinds and all(
-        isinstance(kind, pandas.SparseDtype) and kind.fill_value == 0 for kind in kinds
-    ):
-        return frame.sparse.to_coo()
-    if all(pandas.api.types.is_numeric_dtype(kind) and kind.kind != "c" for kind in kinds):
-        dtype = np.float32 if all(str(kind).lower() == "float32" for kind in kinds) else np.float64
-        native = all(isinstance(kind, np.dtype) for kind in kinds)
-        return frame.to_numpy(dtype) if native else frame.to_numpy(dtype, na_value=np.nan)
-    return frame.to_numpy()
 
 
 def _numbers(array: Any, name: str) -> Any:
@@ -86,8 +68,8 @@ def tidy(matrix: Any) -> Any:
 
 
 def holds_integers(X: Data) -> bool:
-    kinds = X.dtypes if hasattr(X, "columns") else [getattr(X, "dtype", None)]
-    return all(getattr(kind, "kind", "") in ("i", "u", "b") for kind in kinds)
+    kinds = X.dtypes if hasattr(X, "columns") else [getattr(getattr(X, "X", X), "dtype", None)]
+    return all(re.match(r"u?int|bool|sparse\[u?int", str(kind).lower()) for kind in kinds)
 
 
 def clean(X: Data, name: str = "X", least_rows: int = 1, untidy: bool = False) -> Any:
@@ -100,8 +82,7 @@ def clean(X: Data, name: str = "X", least_rows: int = 1, untidy: bool = False) -
         raise ValueError(
             f"{name} is a masked array. Pass its .data, and mask=~{name}.mask to NMF.fit."
         )
-    if "pandas" in sys.modules and isinstance(X, sys.modules["pandas"].DataFrame):
-        X = _from_frame(X)
+    X = unwrapped(X, name)
     if not on_gpu(X) and not is_sparse(X):
         X = np.asarray(X)
     if X.dtype.kind == "c":
@@ -120,6 +101,21 @@ def clean(X: Data, name: str = "X", least_rows: int = 1, untidy: bool = False) -
     if is_sparse(X):
         return _compressed(X) if untidy else tidy(_compressed(X))
     return X if X.dtype.kind in "biuf" else _numbers(X.astype(object), name)
+
+
+def aligned(given: Data, name: str, like: Names) -> Any:
+    """A clean matrix, with any names of its rows and columns in the order of X's.
+
+    Columns whose names differ are refused. Rows are often labelled afresh, so they go by position.
+    """
+    matrix, own = clean(given, name, least_rows=0), names_of(given)
+    if (rows := order_of(own.rows, like.rows, None)) is not None:
+        matrix = matrix[rows]
+    if (
+        columns := order_of(own.columns, like.columns, f"Among its columns' names, {name}")
+    ) is not None:
+        matrix = matrix[:, columns]
+    return tidy(matrix) if rows or columns else matrix
 
 
 class _Entry(NamedTuple):

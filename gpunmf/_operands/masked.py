@@ -1,5 +1,6 @@
 """A matrix with unknown entries: its known values, zero elsewhere, and where they are."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,12 @@ class Observed:
         self.marks = sp.csr_array(marks) if sp.issparse(marks) else marks
         self.lists_hidden = lists_hidden
 
-    def transposed(self) -> "Observed":
+    @functools.cached_property
+    def count(self) -> int:
+        return int(self.per_row().sum())
+
+    @functools.cached_property
+    def T(self) -> "Observed":
         return Observed(self.marks.T, self.lists_hidden)
 
     def per_row(self) -> HostArray:
@@ -50,29 +56,27 @@ class Masked(Resident):
     mask: Mask
     column_mask: Mask
 
-    def __init__(self, values: Resident, mask: Mask, column_mask: Mask, count: int) -> None:
+    def __init__(self, values: Resident, mask: Mask, column_mask: Mask, entries: Observed) -> None:
         self.values = values
         self.mask = mask
         self.column_mask = column_mask
-        self.count = count
+        self.observed_entries = entries
         self.ops, self.shape, self.dtype = values.ops, values.shape, values.dtype
 
     @classmethod
     def of(cls, values: Resident, observed: Observed) -> "Masked":
-        rows, columns = (
-            o.as_mask(values.ops, values.dtype) for o in (observed, observed.transposed())
-        )
-        return cls(values, rows, columns, int(observed.per_row().sum()))
+        rows, columns = (o.as_mask(values.ops, values.dtype) for o in (observed, observed.T))
+        return cls(values, rows, columns, observed)
 
     @property
     def observed(self) -> int:
-        return self.count
+        return self.observed_entries.count
 
     def _summarise(self) -> Summary:
         return self.values.summary
 
     def _transpose(self) -> "Masked":
-        return Masked(self.values.T, self.column_mask, self.mask, self.count)
+        return Masked(self.values.T, self.column_mask, self.mask, self.observed_entries.T)
 
     def times(self, H: Factor) -> Factor:
         return self.values.times(H)
@@ -85,11 +89,15 @@ class Masked(Resident):
     def stored(self) -> Matrix | Csr:
         return self.values.stored
 
+    def scaled(self, rows: HostArray, columns: HostArray) -> "Masked":
+        values = self.values.scaled(rows, columns)
+        return Masked(values, self.mask, self.column_mask, self.observed_entries)
+
     def widened(self) -> "Masked":
         xp, (old, complement) = self.ops.xp, self.mask
         pattern = Csr(xp.astype(old.data, xp.float64), old.indices, old.indptr, old.shape)
         mask = Mask(pattern, xp.astype(complement, xp.float64))
-        return Masked(self.values.widened(), mask, self.column_mask, self.count)
+        return Masked(self.values.widened(), mask, self.column_mask, self.observed_entries)
 
     def digest(self) -> str:
         parts = (self.mask.pattern.indices, self.mask.pattern.indptr, self.mask.complement)

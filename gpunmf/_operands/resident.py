@@ -44,6 +44,14 @@ class Dense(Resident):
     def row_block(self, start: int, stop: int) -> "Dense":
         return Dense(self.ops, self.array[start:stop, :])
 
+    def take_rows(self, rows: HostArray) -> "Dense":
+        return Dense(self.ops, self.ops.xp.take(self.array, self.ops.asarray(rows), axis=0))
+
+    def scaled(self, rows: HostArray, columns: HostArray) -> "Dense":
+        array = self.array * self.ops.asarray(rows[:, None], self.dtype)
+        array *= self.ops.asarray(columns, self.dtype)
+        return Dense(self.ops, array)
+
     def dense_rows(self, start: int, stop: int) -> Matrix:
         return self.array[start:stop, :]
 
@@ -82,7 +90,7 @@ class Sparse(Resident):
         self.csr = csr
         self.shape = csr.shape
         self.dtype = float_type_of(ops, csr.data)
-        self._blocks: dict[tuple[int, int], Sparse] = {}
+        self._blocks: dict[tuple[int, int] | bytes, Sparse] = {}
 
     def _summarise(self) -> Summary:
         return _survey(self.ops, self.csr.data[None, :])
@@ -108,6 +116,15 @@ class Sparse(Resident):
         if (start, stop) not in self._blocks:
             self._blocks[start, stop] = Sparse(self.ops, self.csr.rows(start, stop, self._ends))
         return self._blocks[start, stop]
+
+    def take_rows(self, rows: HostArray) -> "Sparse":
+        """Kept, like a block."""
+        if (key := rows.tobytes()) not in self._blocks:
+            self._blocks[key] = Sparse(self.ops, self.ops.take_rows(self.csr, rows))
+        return self._blocks[key]
+
+    def scaled(self, rows: HostArray, columns: HostArray) -> "Sparse":
+        return Sparse(self.ops, self.ops.scale_entries(self.csr, rows, columns))
 
     def dense_rows(self, start: int, stop: int) -> Matrix:
         return self.ops.densify(self.csr, start, stop)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpunmf._backends.memory import to_host
-from gpunmf._backends.types import Factor
+from gpunmf._backends.types import Factor, HostArray
 from gpunmf._operands.base import Found, Operand, Partition, Resident, Summary, joined_fields, like
 from gpunmf._operands.ranks import Ranks
 from gpunmf._operands.resident import Sparse, resident
@@ -64,6 +64,9 @@ class RowSharded(Operand):
 
     def digest(self) -> str:
         return self.local.digest()
+
+    def scaled(self, rows: HostArray, columns: HostArray) -> Operand:
+        return RowSharded(self.local.scaled(rows, columns), self.ranks)
 
     def former_digest(self) -> str:
         return self.local.former_digest()

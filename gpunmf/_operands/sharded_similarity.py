@@ -13,11 +13,7 @@ import numpy as np
 
 from gpunmf._backends.memory import to_host
 from gpunmf._backends.protocol import Backend, Proposal
-from gpunmf._backends.types import (
-    Array,
-    Factor,
-    Sums,
-)
+from gpunmf._backends.types import Array, Factor, Sums
 from gpunmf._operands.base import Resident
 from gpunmf._operands.resident import Sparse, resident
 from gpunmf._operands.sharded import RowSharded

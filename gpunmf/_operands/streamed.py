@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from gpunmf._backends.memory import is_sparse
+from gpunmf._backends.memory import is_sparse, on_gpu
 from gpunmf._backends.protocol import Backend
-from gpunmf._backends.types import Array, Factor, FloatType
+from gpunmf._backends.types import Array, Factor, FloatType, HostArray
 from gpunmf._operands.base import Found, Operand, Resident, Summary, digest_of, joined_fields, like
+from gpunmf._operands.rescaled import Rescaled
 from gpunmf._operands.resident import resident
 
 BLOCK_BYTES = 1 << 25
@@ -33,6 +34,13 @@ class Streamed(Operand):
 
     def row_block(self, start: int, stop: int) -> Resident:
         return resident(self.ops, self.matrix[start:stop], self.dtype, self.unit)
+
+    def take_rows(self, rows: HostArray) -> Resident:
+        chosen = self.ops.asarray(rows) if on_gpu(self.matrix) else rows
+        return resident(self.ops, self.matrix[chosen], self.dtype, self.unit)
+
+    def scaled(self, rows: HostArray, columns: HostArray) -> Operand:
+        return Rescaled(self, rows, columns)
 
     def _visits(self) -> Iterator[tuple[int, int, Resident]]:
         n = self.shape[0]

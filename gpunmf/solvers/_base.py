@@ -8,13 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gpunmf._backends.protocol import Backend
-from gpunmf._backends.types import (
-    Array,
-    Factor,
-    Gram,
-    HostArray,
-    Sums,
-)
+from gpunmf._backends.types import Array, Factor, Gram, HostArray, Sums
 from gpunmf._operands.base import float_type_of
 from gpunmf.solvers._state import State
 
@@ -82,14 +76,21 @@ class Solver:
             )
 
     def _require_choice(self, name: str, *choices: object) -> None:
-        self._require(name, getattr(self, name) in choices, " or ".join(map(repr, choices)))
+        value = getattr(self, name)
+        self._require(
+            name,
+            isinstance(value, str | numbers.Integral | np.bool_) and value in choices,
+            " or ".join(map(repr, choices)),
+        )
 
     def _require_count(self, name: str, least: int = 1, most: float = np.inf) -> None:
         value = getattr(self, name)
         limit = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
         self._require(
             name,
-            isinstance(value, numbers.Integral) and least <= int(value) <= most,
+            isinstance(value, numbers.Integral)
+            and not isinstance(value, bool)
+            and least <= int(value) <= most,
             f"an integer {limit}",
         )
 

@@ -10,10 +10,7 @@ are scaled to unit length, with W rescaled so that the product stays the same.
 
 from dataclasses import dataclass
 
-from gpunmf._backends.types import (
-    Factor,
-    Gram,
-)
+from gpunmf._backends.types import Factor, Gram
 from gpunmf.solvers._alternating import (
     AlternatingState,
     Updated,

@@ -6,6 +6,7 @@ numerator and denominator (Lefèvre, Bach and Févotte 2011). Old sums fade by �
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,6 +63,7 @@ class MiniBatch(Solver):
     fresh_steps: int | None
     tol: float
     patience: int | None
+    shuffle: bool = False
 
     _name = "minibatch"
     _state = MiniBatchState
@@ -75,6 +77,12 @@ class MiniBatch(Solver):
             p.ops.asarray(sums.A, p.X.dtype), p.ops.asarray(sums.B, p.X.dtype), sums.weight
         )
 
+    def _forgetting(self, sums: RunningSums, components: list[int]) -> RunningSums:
+        """Sums on the host, without what they hold of these components."""
+        A, B = sums.A.copy(), sums.B.copy()
+        A[..., components] = B[..., components] = 0
+        return RunningSums(A, B, sums.weight)
+
     def _fit_rows(self, p: Problem, block: Resident, W: Factor, H: Factor) -> tuple[Factor, Sums]:
         """The block's rows of W, and their loss less its constant."""
         raise NotImplementedError
@@ -83,7 +91,36 @@ class MiniBatch(Solver):
         """`old` has the block's new rows of W, and `penalty` is their share of H's."""
         raise NotImplementedError
 
+    def order(self, p: Problem) -> HostArray | None:
+        """The rows as the batches take them, and as the state has W's; None for X's own order.
+
+        Each batch is one random sample, in order so that a memory map is read forwards.
+        """
+        n = p.X.shape[0]
+        if not self.shuffle or n <= self.batch_size:
+            return None
+        batches = np.random.default_rng(p.seed).permutation(n) // self.batch_size
+        return np.argsort(batches, kind="stable")
+
+    def _batches(self, p: Problem) -> Iterator[tuple[int, int, Resident]]:
+        n, order = p.X.shape[0], self.order(p)
+        for low in range(0, n, self.batch_size):
+            high = min(n, low + self.batch_size)
+            yield (
+                low,
+                high,
+                p.X.row_block(low, high) if order is None else p.X.take_rows(order[low:high]),
+            )
+
+    def in_own_order(self, p: Problem, W: Factor) -> Factor:
+        order = self.order(p)
+        return W if order is None else p.ops.xp.take(W, p.ops.asarray(np.argsort(order)), axis=1)
+
     def _start(self, problem: Problem, factors: Pair) -> PairState:
+        if (order := self.order(problem)) is not None:
+            factors = Pair(
+                problem.ops.xp.take(factors.W, problem.ops.asarray(order), axis=1), factors.H
+            )
         if not isinstance(factors, Summed):
             factors = Summed(factors.W, factors.H, self._empty_sums(problem, factors.H))
         H = factors.H
@@ -94,9 +131,8 @@ class MiniBatch(Solver):
         p, ops, n = problem, problem.ops, problem.X.shape[0]
         W, latest = ops.xp.empty_like(state.factors.W), state.factors
         sizes, losses, moves, norms, constants = [], [], [], [], []
-        for low in range(0, n, self.batch_size):
-            high, H = min(n, low + self.batch_size), latest.H
-            block, share = p.X.row_block(low, high), (high - low) / n
+        for low, high, block in self._batches(p):
+            H, share = latest.H, (high - low) / n
             warm = self.fresh_steps is None
             start = state.factors.W[:, low:high, :] if warm else p.flat_start(high - low, H)
             rows, loss = self._fit_rows(p, block, start, H)
@@ -145,6 +181,11 @@ class MiniBatchCD(MiniBatch):
 
     def _placed(self, p: Problem, sums: RunningSums) -> RunningSums:
         return RunningSums(p.ops.asarray(sums.A), p.ops.asarray(sums.B, p.X.dtype), sums.weight)
+
+    def _forgetting(self, sums: RunningSums, components: list[int]) -> RunningSums:
+        sums = super()._forgetting(sums, components)
+        sums.A[:, components, :] = 0
+        return sums
 
     def _fit_rows(self, p: Problem, block: Resident, W: Factor, H: Factor) -> tuple[Factor, Sums]:
         half = HalfStep(H, p.ops.gram(H), block.times(H), None, p.penalty_W)

@@ -15,13 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunmf._backends.types import (
-    Array,
-    Factor,
-    Gram,
-    HostArray,
-    Sums,
-)
+from gpunmf._backends.types import Array, Factor, Gram, HostArray, Sums
 from gpunmf.solvers._alternating import AlternatingState, Update, Updated, alternate
 from gpunmf.solvers._base import Feature, Solver, shifted
 from gpunmf.solvers._problems import Problem

@@ -14,11 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpunmf._backends.protocol import StepRule
-from gpunmf._backends.types import (
-    Factor,
-    Gram,
-    HostArray,
-)
+from gpunmf._backends.types import Factor, Gram, HostArray
 from gpunmf._operands.base import ByRow
 from gpunmf.solvers._alternating import AlternatingState, normalised, with_change_rule
 from gpunmf.solvers._base import Solver, column, per_restart

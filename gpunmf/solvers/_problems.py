@@ -38,6 +38,8 @@ class Laplacian(NamedTuple):
 
 
 FROBENIUS = Frobenius()
+OFFSET = 1e-3
+"""X is mostly an offset if a rank-one fit leaves less than this share of the baseline."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,28 @@ class Problem:
     @functools.cached_property
     def guard(self) -> Guard:
         return Guard(self.floors.product, unreached=0.0)
+
+    @functools.cached_property
+    def structure(self) -> float:
+        """The loss of the rank-one fit made of the rows' and columns' means."""
+        X, means = self.X, self.X.line_means
+        W, H = (
+            self.ops.asarray(side[None, :, None], X.dtype)
+            for side in (means.rows, means.columns / (X.mean or 1.0))
+        )
+        varying = X.sum_over_blocks(lambda block, w: self.loss.value(block, w, H, self.guard), W)
+        return max(X.read(varying).item() + self.loss.constant(X.summary), 0.0)
+
+    @property
+    def on_offset(self) -> bool:
+        """Whether X is mostly an offset, which makes the baseline no measure of what matters."""
+        dense = self.X.summary.nonzeros > self.X.observed / 2
+        return dense and self.structure < OFFSET * self.baseline
+
+    @functools.cached_property
+    def resolution(self) -> float:
+        """`tol` squared times this is progress that is too small to matter."""
+        return max(self.structure / OFFSET, self.noise) if self.on_offset else self.baseline
 
     def make_room(self, needed: int) -> int:
         return self.X.make_room(needed, transposes=self.update_H)
@@ -161,6 +185,10 @@ class SymmetricProblem:
 
     def make_room(self, needed: int) -> int:
         return self.M.X.make_room(needed, transposes=False)
+
+    @property
+    def resolution(self) -> float:
+        return self.baseline
 
     def read(self, array: Array) -> HostArray:
         return self.M.X.read(array)

@@ -16,12 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpunmf._backends.protocol import Sweeps
-from gpunmf._backends.types import (
-    Array,
-    Factor,
-    Gram,
-    Sums,
-)
+from gpunmf._backends.types import Array, Factor, Gram, Sums
 from gpunmf._operands.base import Resident
 from gpunmf.solvers._base import Solver, per_restart, shifted
 from gpunmf.solvers._problems import Penalty, Problem

@@ -1,0 +1,109 @@
+"""Checks of a finished fit, for answers that look converged and are not to be trusted."""
+
+import math
+from dataclasses import replace
+
+from gpunmf._backends.types import Factor
+from gpunmf._engine.factorization import Result, fastest, run_restarts
+from gpunmf._engine.loop import Controls, Run
+from gpunmf._engine.starts import nmf_starts
+from gpunmf.solvers._base import Solver
+from gpunmf.solvers._problems import Problem
+from gpunmf.solvers._state import Pair
+
+PROBE_ITERATIONS, PLATEAU = 20, 0.1
+"""A fit is on a plateau if so many iterations of the fastest solver gain this share of it."""
+LIFT = 1e-3
+"""Of a factor's mean entry: where a probe starts entries that have sunk."""
+WILD = 5.0
+"""Times the largest known entry: a prediction above this is reported."""
+ESCAPE = 2.0
+"""Growth of an unpenalised factor, against its start, that is reported as an escaping scale."""
+
+
+def _probe_starts(p: Problem, solver: Solver, init: str | None, found: Pair) -> list[Pair]:
+    """The fastest solver, from its own start, stops only where the optimality conditions hold.
+
+    Any other may stall on entries near 0 or on too short a step. On a large offset, a start of
+    the offset's size makes all components alike, which is a saddle.
+    """
+    quickest, k = fastest(p.loss), found.W.shape[2]
+    starts = []
+    if solver != quickest or (solver._multiplicative and init in ("custom", "nndsvd")):
+        floor = LIFT * math.sqrt(p.X.mean / k)
+        starts.append(
+            Pair(*(p.ops.combine(F, 1.0, least=floor, fill=floor) for F in (found.W, found.H)))
+        )
+    if init is not None and p.on_offset:
+        starts.append(nmf_starts(p.X, k, None, [p.seed])([0]))
+    return starts
+
+
+def plateau(p: Problem, solver: Solver, init: str | None, run: Run[Pair], tol: float) -> str | None:
+    """A message, if a run that met the stopping rule is far from optimal."""
+    if run.outcome != "converged" or p.laplacian is not None or tol == 0:
+        return None
+    p, objective = replace(p, shuffle=False), run.objectives[-1]
+    negligible = 10 * tol * (p.structure if p.on_offset else p.baseline) + p.noise
+    slack = max(PLATEAU, 100 * tol) * p.progress_scale(objective) + negligible
+    for start in _probe_starts(p, solver, init, run.result):
+        controls, k = Controls(PROBE_ITERATIONS, 0.0), start.W.shape[2]
+        (probe,) = run_restarts(p, fastest(p.loss), k, lambda _, s=start: s, 1, controls)  # type: ignore[misc]
+        if probe.objectives[-1] < objective - slack:
+            return (
+                f"The fit stalled on a plateau: its objective can still fall by "
+                f"{1 - probe.objectives[-1] / objective:.0%}. Leave solver and init at their "
+                "defaults, or lower tol."
+            )
+    return None
+
+
+def _largest_prediction(p: Problem, W: Factor, H: Factor) -> float:
+    """A lower bound, from the rows that hold each component's largest entries."""
+    rows, components = p.ops.to_host(W)[0], p.ops.to_host(H)[0]
+    largest = (rows[rows.argmax(axis=0)] @ components.T).max() if len(rows) else 0.0
+    return max(p.ranks.gather(float(largest)))
+
+
+def undetermined(p: Problem, W: Factor, H: Factor, unit: float) -> str | None:
+    """A message, if the known entries do not pin down the factors. `unit` is X's."""
+    X, k = p.X, W.shape[2]
+    if X.mask is None or X.mean == 0:
+        return None
+    (n, m), ratio = X.shape, _largest_prediction(p, W, H) / X.summary.most
+    unknowns = k * (n + m - k) if p.update_H else k * n
+    if ratio > WILD:
+        symptom = f"predictions of unknown entries reach {ratio:.3g} times the largest known one"
+    elif X.observed < unknowns and not p.penalised:
+        symptom = f"there are {X.observed:,} of them for {unknowns:,} free values"
+    else:
+        return None
+    weight = (X.mean * unit) ** (p.loss.degree - 1)
+    return (
+        f"The known entries of X do not determine the factors: {symptom}. Lower n_components, or "
+        f"{'raise the' if p.penalised else 'add a'} penalty, such as alpha_W={weight / m:.1g} and "
+        f"alpha_H={weight / n:.1g}."
+    )
+
+
+def escaped(p: Problem, result: Result, custom: Pair | None) -> str | None:
+    """With one factor penalised, shrinking it and growing the other always gains."""
+    on_W, on_H = any(p.penalty_W) or p.laplacian is not None, any(p.penalty_H)
+    if on_W == on_H:
+        return None
+
+    def balance(W: Factor, H: Factor) -> float:
+        of_W, of_H = p.X.read_all(p.X.reduce(p.ops.dot(W, W)), p.ops.dot(H, H))
+        return of_H.item() / of_W.item() if of_W.all() and of_H.all() else math.nan
+
+    # A start's two factors have entries, or else columns, of one size.
+    usual = [balance(custom.W, custom.H)] if custom else [1.0, p.X.shape[1] / p.X.shape[0]]
+    drift = [balance(result.W, result.H) / start for start in usual]
+    growth = min(drift) ** 0.25 if on_W else max(drift) ** -0.25
+    if not growth >= ESCAPE:
+        return None
+    free, held = "HW" if on_W else "WH"
+    return (
+        f"Only {held} is penalised, so {free} has grown {growth:.3g}-fold while {held} shrank, "
+        f"and the penalty fades as the fit goes on. Set alpha_{free} above 0."
+    )
