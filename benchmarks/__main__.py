@@ -12,6 +12,7 @@ from benchmarks import (
     limit,
     losses,
     papers,
+    readable,
     restarts,
     scale_out,
     solvers,
@@ -31,6 +32,7 @@ BENCHMARKS = {
         symmetric,
         scale_out,
         restarts,
+        readable,
         papers,
         gpu_work,
     )

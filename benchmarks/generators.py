@@ -80,3 +80,13 @@ def cohort(samples: int, k: int, seed: int) -> tuple[HostArray, HostArray]:
     signatures = rng.dirichlet(np.full(96, 0.25), k)
     exposures = rng.dirichlet(np.full(k, 0.5), samples) * 10 ** rng.uniform(2, 5, (samples, 1))
     return rng.poisson(exposures @ signatures), signatures
+
+
+def mixtures(seed: int, pixels: int = 2000) -> tuple[HostArray, HostArray]:
+    """Pixels that mix four spectra, none purer than 0.9, with 1% of noise; and the spectra."""
+    rng, bands = np.random.default_rng(seed), np.linspace(0, 1, 120)
+    centres, widths = rng.random((4, 3, 1)), rng.uniform(0.05, 0.2, (4, 3, 1))
+    spectra = 0.3 + np.exp(-(((bands - centres) / widths) ** 2) / 2).sum(axis=1)
+    amounts = rng.dirichlet(np.full(4, 0.3), 3 * pixels)
+    X = amounts[amounts.max(axis=1) < 0.9][:pixels] @ spectra
+    return np.maximum(X + rng.normal(0, 0.01 * X.mean(), X.shape), 0), spectra

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 
 def timed(call: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
@@ -63,6 +65,16 @@ def iteration_seconds(model: Any, X: Any, iterations: int = 12) -> float:
         model.set_params(init="random", random_state=0, tol=0, max_iter=iterations).fit(X).history_
     )
     return float(np.median(np.diff(history["seconds"]) / np.diff(history["iteration"])))
+
+
+def matched_cosines(found: Any, planted: Any) -> Any:
+    """Between two sets of components, under the best one-to-one matching."""
+    cosines = 1 - cdist(found, planted, "cosine")
+    return np.minimum(cosines[linear_sum_assignment(-cosines)], 1)
+
+
+def mean_angle(found: Any, planted: Any) -> float:
+    return float(np.degrees(np.arccos(matched_cosines(found, planted))).mean())
 
 
 def geometric_mean(values: list[float]) -> float:

@@ -8,6 +8,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from joblib import cpu_count
 
 from benchmarks import data
@@ -41,11 +42,19 @@ class Report:
     def load(self, name: str, dtype: str = "float32") -> Any:
         return data.load(name, self.args.data, dtype)
 
-    def labelled(self, name: str) -> tuple[Any, Any]:
-        """A data set as stored, with its labels; these have no stand-ins."""
+    def _folder(self, name: str) -> Path:
         if self.args.data is None:
             raise SystemExit(f"This benchmark needs the real {name}. Give its folder with --data.")
-        return data.read(name, self.args.data)
+        return Path(self.args.data)
+
+    def labelled(self, name: str) -> tuple[Any, Any]:
+        """A data set as stored, with its labels; these have no stand-ins."""
+        return data.read(name, self._folder(name))
+
+    def arrays(self, name: str) -> dict[str, Any]:
+        """All that a dense data set's file holds."""
+        with np.load(self._folder(name) / f"{name}.npz") as file:
+            return dict(file)
 
     def note(self, text: str) -> None:
         print(text + "\n", flush=True)

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 from scipy.cluster import hierarchy
-from scipy.optimize import linear_sum_assignment
-from scipy.spatial.distance import cdist, squareform
+from scipy.spatial.distance import squareform
 
 import gpunmf
 from benchmarks import generators, peers
-from benchmarks.measure import timed
+from benchmarks.measure import matched_cosines, timed
 from benchmarks.report import Report
 from gpunmf._engine.starts import restart_seeds
 
@@ -81,11 +80,6 @@ def planted_ranks(report: Report) -> None:
     report.table("Cross-validation over ranks 2 to 14", rows)
 
 
-def _least_cosine(found: Any, planted: Any) -> float:
-    cosines = 1 - cdist(found, planted, "cosine")
-    return float(cosines[linear_sum_assignment(-cosines)].min())
-
-
 def cohorts(report: Report) -> None:
     """Rank and consensus under the KL loss, on 20 cohorts of 14 to 200 very unequal samples."""
     ranks = singles = merged = 0
@@ -94,7 +88,7 @@ def cohorts(report: Report) -> None:
         options: dict[str, Any] = {"beta_loss": 1, "random_state": seed, "device": report.device}
         ranks += gpunmf.select_rank(X, range(1, 9), **options).best_rank == k
         single, consensus = (
-            _least_cosine(model.fit(X).components_, signatures) > 0.95
+            matched_cosines(model.fit(X).components_, signatures).min() > 0.95
             for model in (gpunmf.NMF(k, **options), gpunmf.ConsensusNMF(k, n_init=20, **options))
         )
         singles, merged = singles + single, merged + (single and consensus)
@@ -128,12 +122,12 @@ def consensus(report: Report) -> None:
         timed(gpunmf.ConsensusNMF(8, random_state=seed, device=report.device).fit, X)
         for seed in (0, 1)
     ]
-    cosines = 1 - cdist(fits[0][0].components_, fits[1][0].components_, "cosine")
+    cosines = matched_cosines(fits[0][0].components_, fits[1][0].components_)
     report.table(
         "pbmc3k, k = 8",
         [
             {
-                "mean cosine": f"{cosines[linear_sum_assignment(-cosines)].mean():.4f}",
+                "mean cosine": f"{cosines.mean():.4f}",
                 "seconds": fits[1][1],
             }
         ],

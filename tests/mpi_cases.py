@@ -80,6 +80,51 @@ def exact():
     restarts()
 
 
+def weighted():
+    V, column = 10 ** uniform(31, 23, 0.8, seed=4) - 1, uniform(1, 23, seed=5)
+    by_row = [
+        {"weights": V},
+        {"weights": sp.csr_array(V)},
+        {"mask": V > 0},
+        {"weights": V[:, :1] + 1},
+        {"weights": (V[:, :1] + 1) * column, "mask": V > 0},
+    ]
+
+    def compare(X, given, **options):
+        mine = {
+            name: part[rows(31)] if part.shape[0] == 31 else part for name, part in given.items()
+        }
+        W, H, model = factorize(shard(X), iterations=4, fit=mine, **options)
+        expected = factorize(X, iterations=4, fit=given, **options)
+        assert_close(np.vstack(COMM.allgather(W)), expected[0], 1e-8)
+        assert_close(H, expected[1], 1e-8)
+        assert_close(model.component_share_, expected[2].component_share_)
+        assert model.reconstruction_err_ == pytest.approx(expected[2].reconstruction_err_)
+        return model, expected[2]
+
+    for X in (U, sp.csr_array(U), sp.csr_array(U) if RANK % 2 else U):
+        for given in [
+            *by_row,
+            {"weights": column},
+            {"known": column},
+            {"known": column, "weights": V},
+        ]:
+            compare(X, given, beta_loss=1)
+            ours, theirs = compare(X, given, n_init=2, **PENALTY)
+        score = ours.score(shard(X), weights=V[rows(31)])
+        assert score == pytest.approx(theirs.score(X, weights=V), rel=1e-5)
+        compare(X, {}, alpha_volume=1, n_init=2)
+        compare(X, {}, missing_values=0, normalize="sum")
+    gappy = np.where(V > 0, U - 0.1, np.nan)
+    compare(
+        sp.csr_array(gappy) if RANK % 2 else gappy, {}, missing_values=np.nan, allow_negative=True
+    )
+    with pytest.raises(ValueError, match="weights is None on rank 0 and given on rank 1"):
+        factorize(shard(U), fit={"weights": column} if RANK else {})
+    with pytest.raises(ValueError, match=r"On rank 1: .*weights has -"):
+        factorize(shard(U), fit={"weights": -column if RANK == 1 else column})
+
+
 def symmetric():
     M = random_symmetric(40, 0.3, 0.2)
     for given in (M, sp.csr_array(M)):

@@ -16,6 +16,10 @@ def test_ranks_give_the_one_process_result(ranks):
     run(ranks, "exact")
 
 
+def test_weights_masks_known_components_and_the_volume_penalty():
+    run(3, "weighted")
+
+
 @pytest.mark.gpu
 @pytest.mark.simulated
 def test_sharded_cuda_fits():

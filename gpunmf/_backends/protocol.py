@@ -291,12 +291,12 @@ class Backend(Protocol):
     def sweep_through(
         self, X: Matrix, other: Factor, F: Factor, gram: Gram, l1: float, how: Sweeps
     ) -> tuple[Swept, Factor]:
-        """`sweep` of all columns, with X @ other as the cross product, and then Xᵀ @ extrapolated."""
+        """`sweep`, with none fixed and X @ other as the cross product; then Xᵀ @ extrapolated."""
 
     def masked_sweep(
         self, F: Factor, other: Factor, cross: Factor, mask: Mask, l1: float, l2: float, how: Sweeps
     ) -> Swept:
-        """`sweep`, where a row's G is its weighted sum over the rows of `other`; no pivot gives 0."""
+        """`sweep`, where a row's G is its weighted sum over `other`; no pivot gives 0."""
 
     def simplex_sweep(self, F: Factor, gram: Gram, cross: Factor, how: Sweeps) -> Factor:
         """`sweep`'s updated factor, where each column must sum to 1. The pivots are positive."""

@@ -10,7 +10,8 @@ from gpunmf._backends.memory import to_host
 from gpunmf._backends.types import HostArray
 from gpunmf._losses import Loss
 from gpunmf._operands.base import Resident
-from gpunmf._operands.masked import Masked, Observed
+from gpunmf._operands.masked import Masked
+from gpunmf._operands.observed import Observed
 from gpunmf._operands.resident import Dense, Sparse, resident
 
 HELD_OUT_SHARE = 0.1
@@ -68,7 +69,7 @@ def _held_out(
 
 
 def split(X: Resident, seed: int) -> Split:
-    values, observed = (X.values, X.observed_entries) if isinstance(X, Masked) else (X, None)
+    values, observed = (X.plain, X.observed_entries) if isinstance(X, Masked) else (X, None)
     assert isinstance(values, Dense | Sparse)
     rows, columns, known = _held_out(X, observed, np.random.default_rng(seed))
     if isinstance(values, Dense):
@@ -81,7 +82,7 @@ def split(X: Resident, seed: int) -> Split:
             matrix - matrix.multiply(_marks(rows, columns, X.shape)), dtype=X.dtype
         )
         train.eliminate_zeros()
-    return Split(Masked.of(resident(X.ops, train), known), rows, columns, held.astype(float))
+    return Split(Masked(resident(X.ops, train), known), rows, columns, held.astype(float))
 
 
 def held_out_loss(loss: Loss, part: Split, W: HostArray, H: HostArray) -> float:

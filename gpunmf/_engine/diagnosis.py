@@ -6,15 +6,13 @@ from dataclasses import replace
 from gpunmf._backends.types import Factor
 from gpunmf._engine.factorization import Result, fastest, run_restarts
 from gpunmf._engine.loop import Controls, Run
-from gpunmf._engine.starts import nmf_starts
+from gpunmf._engine.restarts import LIFT, lifted, restart_starts
 from gpunmf.solvers._base import Solver
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair
 
 PROBE_ITERATIONS, PLATEAU = 20, 0.1
 """A fit is on a plateau if so many iterations of the fastest solver gain this share of it."""
-LIFT = 1e-3
-"""Of a factor's mean entry: where a probe starts entries that have sunk."""
 WILD = 5.0
 """Times the largest known entry: a prediction above this is reported."""
 ESCAPE = 2.0
@@ -30,18 +28,16 @@ def _probe_starts(p: Problem, solver: Solver, init: str | None, found: Pair) -> 
     quickest, k = fastest(p.loss), found.W.shape[2]
     starts = []
     if solver != quickest or (solver._multiplicative and init in ("custom", "nndsvd")):
-        floor = LIFT * math.sqrt(p.X.mean / k)
-        starts.append(
-            Pair(*(p.ops.combine(F, 1.0, least=floor, fill=floor) for F in (found.W, found.H)))
-        )
+        start = lifted(p, found, LIFT * math.sqrt(p.X.level / k))
+        starts.append(Pair(start.W, p.holding(start.H)))
     if init is not None and p.on_offset:
-        starts.append(nmf_starts(p.X, k, None, [p.seed])([0]))
+        starts.append(restart_starts(p, k, None, [p.seed])([0]))
     return starts
 
 
 def plateau(p: Problem, solver: Solver, init: str | None, run: Run[Pair], tol: float) -> str | None:
     """A message, if a run that met the stopping rule is far from optimal."""
-    if run.outcome != "converged" or p.laplacian is not None or tol == 0:
+    if run.outcome != "converged" or p.laplacian or p.volume or not p.update_H or tol == 0:
         return None
     p, objective = replace(p, shuffle=False), run.objectives[-1]
     negligible = 10 * tol * (p.structure if p.on_offset else p.baseline) + p.noise
@@ -68,17 +64,17 @@ def _largest_prediction(p: Problem, W: Factor, H: Factor) -> float:
 def undetermined(p: Problem, W: Factor, H: Factor, unit: float) -> str | None:
     """A message, if the known entries do not pin down the factors. `unit` is X's."""
     X, k = p.X, W.shape[2]
-    if X.mask is None or X.mean == 0:
+    if X.observed == X.shape[0] * X.shape[1] or X.summary.most <= 0:
         return None
     (n, m), ratio = X.shape, _largest_prediction(p, W, H) / X.summary.most
-    unknowns = k * (n + m - k) if p.update_H else k * n
+    unknowns = k * n + (k - p.fixed) * (m - k) * p.update_H
     if ratio > WILD:
         symptom = f"predictions of unknown entries reach {ratio:.3g} times the largest known one"
     elif X.observed < unknowns and not p.penalised:
         symptom = f"there are {X.observed:,} of them for {unknowns:,} free values"
     else:
         return None
-    weight = (X.mean * unit) ** (p.loss.degree - 1)
+    weight = (X.level * unit) ** (p.loss.degree - 1)
     return (
         f"The known entries of X do not determine the factors: {symptom}. Lower n_components, or "
         f"{'raise the' if p.penalised else 'add a'} penalty, such as alpha_W={weight / m:.1g} and "
@@ -89,10 +85,11 @@ def undetermined(p: Problem, W: Factor, H: Factor, unit: float) -> str | None:
 def escaped(p: Problem, result: Result, custom: Pair | None) -> str | None:
     """With one factor penalised, shrinking it and growing the other always gains."""
     on_W, on_H = any(p.penalty_W) or p.laplacian is not None, any(p.penalty_H)
-    if on_W == on_H:
+    if on_W == on_H or not p.update_H:
         return None
 
     def balance(W: Factor, H: Factor) -> float:
+        W, H = W[..., p.fixed :], H[..., p.fixed :]
         of_W, of_H = p.X.read_all(p.X.reduce(p.ops.dot(W, W)), p.ops.dot(H, H))
         return of_H.item() / of_W.item() if of_W.all() and of_H.all() else math.nan
 

@@ -10,6 +10,7 @@ from gpunmf._losses import Loss
 from gpunmf._losses.reporting import reported_loss
 from gpunmf.solvers import HALS, MU
 from gpunmf.solvers._base import Solver
+from gpunmf.solvers._mu import plain_step
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair
 
@@ -48,6 +49,11 @@ def run_restarts(
     return Loop[Pair](solver, problem, controls, keep_all).run(starts, restarts, batch)
 
 
+def _settled(p: Problem, factors: Pair) -> Pair:
+    """One step of W without momentum. Under KL, it gives each row of W Hᵀ the total of X's."""
+    return plain_step(replace(p, update_H=False), factors)
+
+
 def solve_W(
     problem: Problem, H: Factor, controls: Controls, solver: Solver, near: Factor | None = None
 ) -> Run[Pair]:
@@ -64,6 +70,8 @@ def solve_W(
         return Pair(problem.ops.xp.zeros((1, rows, k), dtype=H.dtype) if near is None else near, H)
 
     (run,) = run_restarts(problem, solver, k, start, 1, controls)
+    if solver._multiplicative and controls.tol > 0:
+        run.factors = _settled(problem, run.result)
     return run
 
 
@@ -79,7 +87,7 @@ def _without_empty_lines(p: Problem, factors: Pair) -> Pair:
     """Exact zeros for X's empty rows and columns, which some solvers only approach."""
     X, xp = p.X, p.ops.xp
     W, H = factors.W, factors.H
-    if X.summary.nonzeros == X.shape[0] * X.shape[1]:
+    if X.summary.nonzeros == X.shape[0] * X.shape[1] or X.summary.least < 0:
         return factors
     if p.laplacian is None:
         W = xp.where(X.times(xp.ones_like(H[..., :1])) > 0, W, 0.0)
@@ -106,15 +114,18 @@ def tidied(problem: Problem, solver: Solver, factors: Pair, keep_sunk: bool = Fa
         factors = _without_sunk_entries(problem, factors)
     if not solver._reaches_zero:
         factors = _without_empty_lines(problem, factors)
-    return _without_dead_components(problem, factors)
+    factors = _without_dead_components(problem, factors)
+    return Pair(factors.W, problem.holding(factors.H))
 
 
-def _polished(p: Problem, run: Run[Pair], factors: Pair, controls: Controls) -> Run[Pair] | None:
+def _polished(p: Problem, run: Run[Pair], factors: Pair, controls: Controls) -> Run[Pair]:
     """W solved for once more, so that it is what `transform` gives, unless that is worse."""
     solver, before = fastest(p.loss), run.objectives[-1]
     last = solve_W(p, factors.H, controls, solver, near=factors.W)
     slack = 10 * controls.tol * (before + controls.tol * p.baseline)
-    return None if solver._multiplicative and last.objectives[-1] > before + slack else last
+    if solver._multiplicative and last.objectives[-1] > before + slack:
+        last.factors = _settled(p, factors)
+    return last
 
 
 def finish(
@@ -123,8 +134,8 @@ def finish(
     p, X, last = problem, problem.X, run
     with X.ops.phase("finish"):
         factors = tidied(p, solver, run.result)
-        if polish is not None and (polished := _polished(p, run, factors, polish)):
-            last, solver = polished, fastest(p.loss)
+        if polish is not None:
+            last, solver = _polished(p, run, factors, polish), fastest(p.loss)
             factors = tidied(replace(p, update_H=False), solver, last.result)
         known = solver._measures_exactly and not p.penalised
         loss = reported_loss(
@@ -134,6 +145,9 @@ def finish(
             factors = tidied(p, solver, run.result, keep_sunk=True)
             loss = reported_loss(p.loss, X, factors.W, factors.H)
         penalty = X.read(p.penalties(factors.W, factors.H)).item() if p.penalised else 0.0
-    run.objectives[-1] = loss + max(penalty, 0.0)  # the graph's term can round below zero
+    final = loss + max(penalty, 0.0)  # the graph's term can round below zero
+    if p.volume and final <= run.objectives[-1] + p.noise:  # rounding must not look like a rise
+        run.objectives[:] = [max(value, final) for value in run.objectives]
+    run.objectives[-1] = final
     run.factors = None
     return Result(factors.W, factors.H, loss, run)

@@ -55,7 +55,7 @@ def _range_basis(X: Operand, k: int, rng: np.random.Generator) -> Array:
         U = X.times(V)
         U = orthonormal(ops, U, X.read(X.reduce(ops.gram(U)))[0], eps)
         if done < SVD_ROUNDS:
-            V = ops.combine(X.transposed_times(U), 1 / X.summary.most)
+            V = ops.combine(X.transposed_times(U), 1 / X.summary.magnitude)
             V = orthonormal(ops, V, X.read(ops.gram(V))[0], eps)
     return U
 
@@ -74,18 +74,18 @@ def leading_singular(
     ops, eps, (n, m) = X.ops, float(np.finfo(X.dtype).eps), X.shape
     if by_columns := _is_small(X) and m <= min(n, EXACT_SIDE):
         basis = ops.asarray(np.eye(m)[None], X.dtype)
-        image = ops.combine(X.times(basis), 1 / X.summary.most)
+        image = ops.combine(X.times(basis), 1 / X.summary.magnitude)
         gram = X.reduce(ops.gram(image))
     else:
         basis = _range_basis(X, k, rng)
-        image = ops.combine(X.transposed_times(basis), 1 / X.summary.most)
+        image = ops.combine(X.transposed_times(basis), 1 / X.summary.magnitude)
         gram = ops.gram(image)
     squares, vectors = (part[..., ::-1][..., :k] for part in np.linalg.eigh(X.read(gram)[0]))
     sigma = np.sqrt(np.where(squares > max(eps, 1e-13) * squares[0], squares, 0.0))
     inverse = np.divide(1, sigma, out=np.zeros(k), where=sigma > 0)
     sides = rotated(ops, basis, vectors), rotated(ops, image, vectors * inverse)
     U, V = sides[::-1] if by_columns else sides
-    return U, sigma * X.summary.most, V
+    return U, sigma * X.summary.magnitude, V
 
 
 def _spectrum(

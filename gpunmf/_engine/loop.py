@@ -51,6 +51,8 @@ class Run(Generic[Factors]):
     factors: Factors | None = None
     outcome: str = "running"
     """Ends as "converged", "exhausted", "stopped", or "stalled" on a plateau."""
+    recent: list[float] = field(default_factory=list)
+    """The last few iterates' own objectives, where `objectives` has the best so far."""
 
     @property
     def result(self) -> Factors:
@@ -181,6 +183,7 @@ class Loop(Generic[Factors]):
         worse, converged = [], []
         for place, run in enumerate(self.running):
             value, past = max(objectives[place], 0.0), run.objectives
+            run.recent[:] = [*run.recent[-WINDOW:], value]
             if past and earlier is not None:
                 if value <= past[-1] or value <= self.problem.noise:
                     run.factors = None
@@ -190,7 +193,7 @@ class Loop(Generic[Factors]):
             run.iterations.append(self.iteration)
             past.append(value)
             run.seconds.append(seconds)
-            converged.append(self._stalled(past))
+            converged.append(self._stalled(past) and not self._recovering(run))
         if earlier is not None:
             self._hold(earlier, worse)
         return converged if self.state.done is None else (self.state.done | converged).tolist()
@@ -206,6 +209,13 @@ class Loop(Generic[Factors]):
         return beyond <= 0 or (
             beyond <= tol**2 * problem.baseline and beyond <= tol**2 * problem.resolution
         )
+
+    def _recovering(self, run: Run[Factors]) -> bool:
+        """After momentum has overshot, the best stands still while the iterates come back."""
+        latest, problem = run.recent[-1], self.problem
+        slack = self.controls.tol * problem.progress_scale(latest) + problem.noise
+        behind, moving = latest - run.objectives[-1], max(run.recent) - min(run.recent)
+        return self.solver._overshoots and min(behind, moving) > slack
 
     def _report(self) -> dict[str, Any]:
         best = min(run.objectives[-1] for run in self.running)

@@ -5,15 +5,19 @@ at the first step every component turns to those few. So each start first takes 
 a copy of X in which they are cut down to the median size.
 """
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from gpunmf._backends.types import HostArray
-from gpunmf._engine.factorization import fastest, run_restarts
+from gpunmf._engine.factorization import fastest, run_restarts, solve_W
 from gpunmf._engine.loop import Controls, Starts
-from gpunmf._engine.starts import nmf_starts, stacked
+from gpunmf._engine.starts import joined, nmf_starts
+from gpunmf._operands.observed import Lines
 from gpunmf._operands.ranks import Ranks
+from gpunmf._operands.residual import Residual
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair
 
@@ -22,15 +26,28 @@ UNEQUAL = 30
 DENSE_ENOUGH = 0.25
 """In sparser data, such as words or genes, columns are always that unequal, and do no harm."""
 WARM_UP = 20
+LIFT = 1e-3
+"""Of a factor's mean entry: where entries that have sunk to 0 start again."""
 
 
 def _shrinkage(sizes: HostArray, ranks: Ranks) -> HostArray:
     """What brings each size down to the median, if any is far above it, and otherwise ones."""
     every = np.concatenate(ranks.gather(sizes))
-    median = float(np.median(every[every > 0])) if every.any() else 1.0
+    median = float(np.median(every[every > 0])) if every.max() > 0 else 1.0
     if every.max() <= UNEQUAL * median:
         return np.ones(len(sizes))
     return median / np.maximum(sizes, median)
+
+
+def _unscaled(p: Problem, factors: Pair, scales: Lines) -> Pair:
+    """From the factors of X with its lines scaled."""
+    rows, columns = (p.ops.asarray(side[:, None], p.X.dtype) for side in scales)
+    return Pair(factors.W / rows, factors.H / columns)
+
+
+def lifted(p: Problem, factors: Pair, floor: float) -> Pair:
+    """A solver that follows may be one that cannot move zeros."""
+    return Pair(*(p.ops.combine(F, 1.0, least=floor, fill=floor) for F in (factors.W, factors.H)))
 
 
 def chosen_starts(
@@ -56,17 +73,50 @@ def chosen_starts(
             Controls(WARM_UP, 0.0),
             keep_all=True,
         )
-        W = stacked(ops.xp, [run.result.W for run in runs]) / ops.asarray(rows[:, None], X.dtype)
-        H = stacked(ops.xp, [run.result.H for run in runs]) / ops.asarray(columns[:, None], X.dtype)
-        # A solver that follows may be one that cannot move zeros.
-        floor = problem.floors.momentum
-        return Pair(*(ops.combine(F, 1.0, least=floor, fill=floor) for F in (W, H)))
+        warmed = joined(ops.xp, [run.result for run in runs])
+        return lifted(
+            problem, _unscaled(problem, warmed, Lines(rows, columns)), problem.floors.momentum
+        )
+
+    return starts
+
+
+def _beside_known(p: Problem, k: int, init: str | None, seeds: list[int]) -> Starts[Pair]:
+    """The known components with their fit to X, and the others drawn from what they leave."""
+    assert p.known is not None
+    xp, alone = p.ops.xp, Problem(p.X, loss=p.loss)
+    fit = solve_W(alone, p.known, Controls(WARM_UP, 0.0), fastest(p.loss)).result
+    drawn = nmf_starts(Residual(p.X, fit.W, fit.H), k - p.fixed, init, seeds)
+    W = lifted(p, fit, LIFT * math.sqrt(p.X.level / k)).W
+
+    def starts(chosen: Sequence[int]) -> Pair:
+        known, free = joined(xp, [Pair(W, fit.H)] * len(chosen)), drawn(chosen)
+        return Pair(xp.concat([known.W, free.W], axis=2), xp.concat([known.H, free.H], axis=2))
+
+    return starts
+
+
+def _guided(p: Problem, k: int, init: str | None, seeds: list[int]) -> Starts[Pair]:
+    assert p.guide is not None
+    X, scales = p.guide
+    known = p.known
+    if known is not None:
+        known = known * p.ops.asarray(scales.columns[:, None], X.dtype)
+    drawn = restart_starts(Problem(X, loss=p.loss, known=known), k, init, seeds)
+
+    def starts(chosen: Sequence[int]) -> Pair:
+        found = _unscaled(p, drawn(chosen), scales)
+        return replace(found, H=p.holding(found.H))
 
     return starts
 
 
 def restart_starts(problem: Problem, k: int, init: str | None, seeds: list[int]) -> Starts[Pair]:
     """For `n_init`. With no `init`, the first is a single fit's start, and the rest are ours."""
+    if problem.guide is not None:
+        return _guided(problem, k, init, seeds)
+    if problem.known is not None:
+        return _beside_known(problem, k, init, seeds)
     usual = nmf_starts(problem.X, k, init, seeds)
     if init is not None or len(seeds) == 1:
         return usual
@@ -75,7 +125,6 @@ def restart_starts(problem: Problem, k: int, init: str | None, seeds: list[int])
     def starts(chosen: Sequence[int]) -> Pair:
         if chosen[0] > 0 or len(chosen) == 1:
             return ours(chosen) if chosen[0] > 0 else usual(chosen)
-        first, rest = usual(chosen[:1]), ours(chosen[1:])
-        return Pair(stacked(xp, [first.W, rest.W]), stacked(xp, [first.H, rest.H]))
+        return joined(xp, [usual(chosen[:1]), ours(chosen[1:])])
 
     return starts

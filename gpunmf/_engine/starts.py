@@ -34,7 +34,7 @@ def _normal_pair(X: Operand, k: int, seed: int, scale: float) -> tuple[HostArray
 
 
 def _random(X: Operand, k: int, seed: int) -> Pair:
-    return Pair(*(X.ops.asarray(F[None]) for F in _normal_pair(X, k, seed, math.sqrt(X.mean / k))))
+    return Pair(*(X.ops.asarray(F[None]) for F in _normal_pair(X, k, seed, math.sqrt(X.level / k))))
 
 
 def _nndsvd(X: Operand, k: int, seed: int, variant: str, by_default: bool) -> Pair:
@@ -59,8 +59,8 @@ def _nndsvd(X: Operand, k: int, seed: int, variant: str, by_default: bool) -> Pa
     side = (u[1] * v[1] > u[0] * v[0]).astype(int)
     u, v = u[side, np.arange(k)], v[side, np.arange(k)]
     weight = (1 - 2 * side) * np.sqrt(sigma * u * v)
-    root, dead = math.sqrt(X.summary.most), weight == 0
-    level = {"nndsvd": 0.0, "nndsvda": X.mean / root, "nndsvdar": X.mean / root / 100}[variant]
+    root, dead = math.sqrt(X.summary.magnitude), weight == 0
+    level = {"nndsvd": 0.0, "nndsvda": X.level / root, "nndsvdar": X.level / root / 100}[variant]
     if by_default and k > 1 and sigma[1] < OFFSET_RATIO * sigma[0]:
         level *= max(sigma[1] / sigma[0], 1e-6)
     drawn = _normal_pair(X, k, seed, 1.0) if variant == "nndsvdar" or dead.any() else (None, None)
@@ -72,7 +72,7 @@ def _nndsvd(X: Operand, k: int, seed: int, variant: str, by_default: bool) -> Pa
             continue
         # Components beyond X's rank would otherwise be equal, or zero.
         usual = level * noise if variant == "nndsvdar" else level
-        fill = ops.asarray(np.where(dead, X.mean / root / 100 * noise, usual), X.dtype)
+        fill = ops.asarray(np.where(dead, X.level / root / 100 * noise, usual), X.dtype)
         F = ops.combine(F, scale)
         factors.append(xp.where(least > F, fill, F))
     return Pair(*factors)
@@ -82,8 +82,11 @@ def default_init(X: Operand, k: int) -> str:
     return "nndsvda" if k <= min(X.shape) else "random"
 
 
-def stacked(xp: Namespace, factors: Sequence[Factor]) -> Factor:
-    return xp.concat(factors) if len(factors) > 1 else factors[0]
+def joined(xp: Namespace, pairs: Sequence[Pair]) -> Pair:
+    """As one batch of restarts."""
+    if len(pairs) == 1:
+        return pairs[0]
+    return Pair(xp.concat([pair.W for pair in pairs]), xp.concat([pair.H for pair in pairs]))
 
 
 def nmf_starts(X: Operand, k: int, init: str | None, seeds: list[int]) -> Starts[Pair]:
@@ -91,14 +94,8 @@ def nmf_starts(X: Operand, k: int, init: str | None, seeds: list[int]) -> Starts
 
     def one(restart: int) -> Pair:
         name = init or (default_init(X, k) if restart == 0 else "random")
-        if name == "random" or X.mean == 0:
+        if name == "random" or X.level == 0:
             return _random(X, k, seeds[restart])
         return _nndsvd(X, k, seeds[restart], name, by_default=init is None)
 
-    def starts(chosen: Sequence[int]) -> Pair:
-        pairs, xp = [one(restart) for restart in chosen], X.ops.xp
-        return Pair(
-            stacked(xp, [pair.W for pair in pairs]), stacked(xp, [pair.H for pair in pairs])
-        )
-
-    return starts
+    return lambda chosen: joined(X.ops.xp, [one(restart) for restart in chosen])

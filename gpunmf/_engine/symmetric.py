@@ -9,7 +9,7 @@ import numpy as np
 from gpunmf._backends.types import Array, Factor
 from gpunmf._engine.linear_algebra import leading_eigen, rotated
 from gpunmf._engine.loop import Controls, Loop, Run, batch_size
-from gpunmf._engine.starts import restart_seeds, stacked
+from gpunmf._engine.starts import restart_seeds
 from gpunmf._losses.reporting import is_near_exact, precise_loss
 from gpunmf._operands.resident import Dense
 from gpunmf._operands.similarity import LinearSimilarity, Similarity
@@ -92,7 +92,8 @@ def run_symmetric(
         return start(M, k, init or ("random" if restart else None), seeds[restart])
 
     def starts(chosen: Sequence[int]) -> Single:
-        return Single(stacked(M.ops.xp, [one(restart) for restart in chosen]))
+        each = [one(restart) for restart in chosen]
+        return Single(M.ops.xp.concat(each) if len(each) > 1 else each[0])
 
     batch = batch_size(problem, solver, M.size * k * M.dtype.itemsize, restarts, keep_all=False)
     (best,) = Loop[Single](solver, problem, controls).run(starts, restarts, batch)

@@ -80,13 +80,19 @@ def all_or_nothing(method: Method) -> Method:
     return cast(Method, guarded)
 
 
+def exhaustion(runs: Sequence[Run[Any]], max_iter: int, tol: float) -> str | None:
+    """A message, if any ran out of iterations."""
+    if tol == 0 or not (count := sum(run.outcome == "exhausted" for run in runs)):
+        return None
+    which = f" in {count} of {len(runs)} restarts" if len(runs) > 1 else ""
+    return (
+        f"Maximum number of iterations {max_iter} reached{which}. "
+        "Raise max_iter, or tol, to converge."
+    )
+
+
 def warn_if_exhausted(runs: Sequence[Run[Any]], max_iter: int, tol: float) -> None:
-    if tol > 0 and (count := sum(run.outcome == "exhausted" for run in runs)):
-        which = f" in {count} of {len(runs)} restarts" if len(runs) > 1 else ""
-        message = (
-            f"Maximum number of iterations {max_iter} reached{which}. "
-            "Raise max_iter, or tol, to converge."
-        )
+    if message := exhaustion(runs, max_iter, tol):
         warn(message, ConvergenceWarning)
 
 

@@ -19,7 +19,7 @@ from gpunmf._estimators.base import (
     warn_if_exhausted,
 )
 from gpunmf._estimators.factor_model import DEFAULT_TOL, FACTOR_MODEL, FactorModel
-from gpunmf._estimators.job import Job, is_masked, loss_of, make_job
+from gpunmf._estimators.job import Job, loss_of, make_job
 from gpunmf._estimators.parameters import COUNT, NAN_OR_ZERO, NONE, NONNEGATIVE, Seed, integer
 from gpunmf._estimators.session import Session, open_session
 from gpunmf._estimators.solver_choice import choose_solver
@@ -56,7 +56,7 @@ def my_share(ranks: Ranks, count: int) -> range:
 def shared_job(session: Session, masked: bool = False) -> tuple[Job, Solver]:
     """Each rank works alone on its own copy of X, which must be the same."""
     with session.ranks.agreeing():
-        masked = masked or is_masked(session, None)
+        masked = masked or session.parameters["missing_values"] is not None
         solver = choose_solver(session.parameters["solver"], loss_of(session), masked)
         job = make_job(replace(session, ranks=Ranks()), may_stream=solver._streams and not masked)
     if session.ranks.size > 1:
@@ -102,7 +102,7 @@ class ConsensusNMF(FactorModel):
         neighbours is above this. 2 keeps all.
     solver, beta_loss, tol, max_iter, alpha_W, alpha_H, l1_ratio, random_state, verbose, device
         As for `NMF`; `max_iter` defaults to 500.
-    missing_values : np.nan or 0, optional
+    missing_values, normalize
         As for `NMF`.
 
     Attributes
@@ -111,7 +111,7 @@ class ConsensusNMF(FactorModel):
         The most stable first. Each has the median length of the components that it merges.
     stability_ : array of shape (n_components,)
         The mean silhouette of each cluster: 1 if every restart found the same component.
-    n_components_, n_features_in_, feature_names_in_, reconstruction_err_
+    n_components_, n_features_in_, feature_names_in_, reconstruction_err_, component_share_
         As for `NMF`.
     n_iter_, history_
         Of the restart with the least objective.
@@ -149,6 +149,7 @@ class ConsensusNMF(FactorModel):
         verbose: int = 0,
         device: str | None = None,
         missing_values: float | None = None,
+        normalize: str | None = None,
     ) -> None:
         self.n_components = n_components
         self.n_init = n_init
@@ -164,6 +165,7 @@ class ConsensusNMF(FactorModel):
         self.verbose = verbose
         self.device = device
         self.missing_values = missing_values
+        self.normalize = normalize
 
     def fit(self, X: Data, y: object = None, *, comm: Any = None) -> "ConsensusNMF":
         """Learn the components; see `fit_transform`."""

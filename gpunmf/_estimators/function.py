@@ -5,13 +5,14 @@ from dataclasses import replace
 from gpunmf._backends.types import Matrix
 from gpunmf._estimators.base import warn_if_exhausted
 from gpunmf._estimators.factor_model import best_W, checked_factor
+from gpunmf._estimators.fitting import Extras, chosen_solver
 from gpunmf._estimators.job import make_job
 from gpunmf._estimators.nmf import NMF
 from gpunmf._estimators.parameters import BOOLEAN, Seed, check, integer
 from gpunmf._estimators.session import open_session
 from gpunmf._operands.containers import Data, Names
 from gpunmf._warnings import warn
-from gpunmf.solvers._base import Solver
+from gpunmf.solvers._base import Feature, Solver
 
 NAME = "non_negative_factorization"
 
@@ -21,7 +22,7 @@ def _solve_with_fixed(
 ) -> tuple[Matrix, Matrix, int]:
     """What `transform` does, except that `tol=0` asks for the solver's own iterates."""
     with open_session(model._call(NAME), X, shards=True) as session:
-        solver = model._choose(session, None, None, fixed=True)
+        solver = chosen_solver(session, masked=False, needs=[Feature.FIXED_H])
         with session.ranks.agreeing():
             k = session.matrix.shape[1] if model.n_components is None else model.n_components
             H = checked_factor(
@@ -39,8 +40,8 @@ def _solve_with_fixed(
             )
         limit = model._transform_controls.max_iter if model.tol else model.max_iter
         with session.controls(1, job.objective_unit, max_iter=limit) as controls:
-            W, run = best_W(job, H, controls, None if model.tol else solver)
-        H = job.export_H(job.import_H(H))
+            run = best_W(job, H, controls, None if model.tol else solver)
+        W, H = job.export_W(run.result.W), job.export_H(run.result.H)
     warn_if_exhausted([run], limit, model.tol)
     return W, H, run.iterations[-1]
 
@@ -94,4 +95,4 @@ def non_negative_factorization(
     check({"update_H": BOOLEAN | integer(0, 1)}, {"update_H": update_H}, NAME)
     if not update_H:
         return _solve_with_fixed(model, X, W, H)
-    return model._fit(X, W, H, None, None, NAME), model.components_, model.n_iter_
+    return model._fit(X, Extras(W, H), NAME), model.components_, model.n_iter_

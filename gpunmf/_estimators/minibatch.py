@@ -26,8 +26,9 @@ ONE_STEP = Controls(1, 0.0)
 
 
 def _usage(job: Job, run: Run[Pair]) -> HostArray:
-    (gram,) = job.session.ops.to_host(job.session.ops.gram(run.result.W))
-    return np.asarray(gram)
+    """WᵀW, with W's column sums as one more row."""
+    ops, W = job.session.ops, run.result.W
+    return np.vstack([ops.to_host(part)[0] for part in (ops.gram(W), ops.column_sums(W))])
 
 
 def _seeded(job: Job) -> Job:
@@ -63,11 +64,15 @@ class MiniBatchNMF(FactorModel):
     shuffle : bool, default=True
         Whether `fit` draws its batches at random. If not, they are consecutive rows, which is
         quicker from a slow disk but fails on rows that are grouped or sorted.
+    normalize : {"sum", "norm", "max"}, optional
+        As for `NMF`.
 
     Attributes
     ----------
     components_, n_components_, n_features_in_, feature_names_in_, n_iter_, converged_
         As for `NMF`.
+    component_share_ : array of shape (n_components,)
+        As for `NMF`; after `partial_fit`, of the batches so far, with the earlier ones faded.
     n_steps_ : int
         Batches processed.
     reconstruction_err_ : float
@@ -77,7 +82,7 @@ class MiniBatchNMF(FactorModel):
     """
 
     shuffle: bool = True  # for a pickle from before it
-    _saved_state = ("_sums",)
+    _saved_state = ("_sizes", "_sums")
     _rules = (
         FACTOR_MODEL
         | ITERATIVE
@@ -113,6 +118,7 @@ class MiniBatchNMF(FactorModel):
         verbose: int = 0,
         device: str | None = None,
         shuffle: bool = True,
+        normalize: str | None = None,
     ) -> None:
         self.n_components = n_components
         self.init = init
@@ -132,6 +138,7 @@ class MiniBatchNMF(FactorModel):
         self.verbose = verbose
         self.device = device
         self.shuffle = shuffle
+        self.normalize = normalize
 
     def fit(
         self, X: Data, y: object = None, W: Data | None = None, H: Data | None = None
@@ -158,12 +165,13 @@ class MiniBatchNMF(FactorModel):
         k, custom = self._rank_and_start(job, W, H)
         if self.init == "nndsvd" and _method(job) is MiniBatchMU:
             warn("Multiplicative updates barely move the zeros of init='nndsvd'. Use 'nndsvda'.")
-        return k, (lambda _: custom) if custom else nmf_starts(
-            job.problem.X, k, self.init, [job.problem.seed]
-        )
+        if custom is None:
+            return k, nmf_starts(job.problem.X, k, self.init, [job.problem.seed])
+        start = Pair(job.import_W(custom[0]), job.import_H(custom[1]))
+        return k, lambda _: start
 
     def _keep_sums(self, job: Job, factors: Pair, rho: float, usage: HostArray) -> None:
-        """On the host, with what the next batch must agree with. `usage` is the faded WᵀW."""
+        """On the host, with what the next batch must agree with. `usage` is a faded sum."""
         assert isinstance(factors, Summed)
         A, B = job.session.ops.all_to_host(factors.sums.A, factors.sums.B)
         self._sums: dict[str, Any] = {
@@ -188,12 +196,15 @@ class MiniBatchNMF(FactorModel):
             (run,) = run_restarts(p, solver, H.shape[2], lambda _: start, 1, ONE_STEP)
             return run
 
-        H, kept = job.import_H(self.components_), RunningSums(sums["A"], sums["B"], sums["weight"])
+        H, kept = (
+            job.import_H(self._fitted_components()),
+            RunningSums(sums["A"], sums["B"], sums["weight"]),
+        )
         run = step(H, kept)
         if "usage" not in sums:  # a file of format version 1
             return run, _usage(job, run)
         usage = solver.rho * sums["usage"]
-        found = revived(p.X, ops.to_host(run.result.W)[0], ops.to_host(H)[0], usage)
+        found = revived(p.X, ops.to_host(run.result.W)[0], ops.to_host(H)[0], usage[:-1])
         if not found.replaced:
             return run, usage
         usage[found.replaced, :] = usage[:, found.replaced] = 0
@@ -245,12 +256,17 @@ class MiniBatchNMF(FactorModel):
             solver = _method(job)(n, rho, self.fresh_restarts_max_iter, 0.0, None)
             if sums is None:
                 k, starts = self._first_factors(_seeded(job), W, H)
-                (run,), usage = run_restarts(p, solver, k, starts, 1, ONE_STEP), np.zeros((k, k))
+                (run,), usage = (
+                    run_restarts(p, solver, k, starts, 1, ONE_STEP),
+                    np.zeros((k + 1, k)),
+                )
             else:
                 run, usage = self._next_batch(job, solver, sums)
             self._keep_sums(job, run.result, rho, usage + _usage(job, run))
-            self.components_ = job.export_H(run.result.H)
-            self.n_components_ = int(run.result.H.shape[2])
+            self._keep_components(job, run.result.H)
+            self._keep_shares(
+                job, self._sums["usage"][-1] * (1 if self._sizes is None else self._sizes)
+            )
             self.reconstruction_err_ = job.error(finish(p, solver, run).loss)
             self.n_steps_ = getattr(self, "n_steps_", 0) + 1
             self._extend(

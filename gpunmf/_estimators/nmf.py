@@ -1,36 +1,23 @@
 """`NMF`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-from sklearn.exceptions import ConvergenceWarning
-
 from gpunmf._archive import PathLike
-from gpunmf._backends.memory import to_host
 from gpunmf._backends.types import Matrix
-from gpunmf._engine import diagnosis, graphs
-from gpunmf._engine.factorization import finish, run_restarts
-from gpunmf._engine.restarts import restart_starts
-from gpunmf._engine.starts import restart_seeds
 from gpunmf._estimators.base import (
     NMF_SOLVERS,
     RESUMABLE,
     all_or_nothing,
     solver_rule,
-    warn_if_exhausted,
 )
 from gpunmf._estimators.factor_model import FACTOR_MODEL, FactorModel
-from gpunmf._estimators.job import Job, is_masked, loss_of, make_job
+from gpunmf._estimators.fitting import Extras, prepare, solve
 from gpunmf._estimators.parameters import BOOLEAN, NAN_OR_ZERO, NONE, NONNEGATIVE, Seed
-from gpunmf._estimators.session import Session, open_session
-from gpunmf._estimators.solver_choice import choose_solver
-from gpunmf._operands.containers import Data, Names
-from gpunmf._operands.inputs import aligned, check_entries, float_type
-from gpunmf._operands.resident import Dense, Sparse
+from gpunmf._estimators.session import open_session
+from gpunmf._operands.containers import Data
 from gpunmf._warnings import warn
-from gpunmf.solvers import HALS
-from gpunmf.solvers._base import Feature, Solver
+from gpunmf.solvers._base import Solver
 
 
 class NMF(FactorModel):
@@ -41,11 +28,13 @@ class NMF(FactorModel):
         alpha_W * n_features * (l1_ratio * ΣW + (1 - l1_ratio) / 2 * ‖W‖²)
         + alpha_H * n_samples * (l1_ratio * ΣH + (1 - l1_ratio) / 2 * ‖H‖²)
         + alpha_graph / 2 * tr(Wᵀ L W)
+        + λ / 2 * log det(I + H Hᵀ / δ), where `alpha_volume` sets λ
 
     Parameters
     ----------
     n_components : int, "auto" or None, default="auto"
-        "auto" takes it from a custom start, and like None is otherwise the number of features.
+        "auto" takes it from a custom start or `known`, and like None is otherwise the number
+        of features.
     init : {"random", "nndsvd", "nndsvda", "nndsvdar", "custom"}, optional
         By default "nndsvda", or "random" if n_components exceeds a side of X.
     solver : str or an object of `gpunmf.solvers`, default="auto"
@@ -81,6 +70,13 @@ class NMF(FactorModel):
         A file to which progress is saved, and from which the fit resumes if it exists.
     checkpoint_interval : float, default=60.0
         Seconds between checkpoints.
+    allow_negative : bool, default=False
+        Fit an X that has negative entries, under the Frobenius loss. W and H stay nonnegative.
+    alpha_volume : float, default=0.0
+        Weight of the penalty that chooses, among fits of about equal error, the components that
+        span the least volume. It has no unit, and 1 is a good first try. Components sum to 1.
+    normalize : {"sum", "norm", "max"}, optional
+        Scale each component to 1 in that sense. W carries the size, in `transform` too.
 
     Attributes
     ----------
@@ -90,12 +86,17 @@ class NMF(FactorModel):
     feature_names_in_ : array of str
         Only when X has column names.
     reconstruction_err_ : float
-        ‖X − W H‖, or the root of twice the β-divergence, over the observed entries.
+        ‖X − W H‖, or the root of twice the β-divergence, over the observed entries and with
+        their weights.
+    component_share_ : array of shape (n_components,)
+        Each component's share of the sum of W H.
     converged_ : bool
     history_ : dict of arrays
         "iteration", "objective" (penalties included) and "seconds" since `fit` was called.
     """
 
+    allow_negative: bool = False  # these two for a pickle from before them
+    alpha_volume: float = 0.0
     _takes_shards = True
     _rules = (
         FACTOR_MODEL
@@ -105,6 +106,8 @@ class NMF(FactorModel):
             "shuffle": BOOLEAN,
             "missing_values": NAN_OR_ZERO | NONE,
             "alpha_graph": NONNEGATIVE,
+            "allow_negative": BOOLEAN,
+            "alpha_volume": NONNEGATIVE,
         }
     )
 
@@ -130,6 +133,9 @@ class NMF(FactorModel):
         alpha_graph: float = 0.0,
         checkpoint: PathLike | None = None,
         checkpoint_interval: float = 60.0,
+        allow_negative: bool = False,
+        alpha_volume: float = 0.0,
+        normalize: str | None = None,
     ) -> None:
         self.n_components = n_components
         self.init = init
@@ -150,6 +156,9 @@ class NMF(FactorModel):
         self.alpha_graph = alpha_graph
         self.checkpoint = checkpoint
         self.checkpoint_interval = checkpoint_interval
+        self.allow_negative = allow_negative
+        self.alpha_volume = alpha_volume
+        self.normalize = normalize
 
     def fit(
         self,
@@ -160,9 +169,11 @@ class NMF(FactorModel):
         *,
         mask: Data | None = None,
         graph: Data | None = None,
+        weights: Data | None = None,
+        known: Data | None = None,
     ) -> "NMF":
         """Learn the components; see `fit_transform`."""
-        self._fit(X, W, H, mask, graph)
+        self._fit(X, Extras(W, H, mask, graph, weights, known))
         return self
 
     def fit_transform(
@@ -174,6 +185,8 @@ class NMF(FactorModel):
         *,
         mask: Data | None = None,
         graph: Data | None = None,
+        weights: Data | None = None,
+        known: Data | None = None,
     ) -> Matrix:
         """Learn the components and return W.
 
@@ -188,14 +201,20 @@ class NMF(FactorModel):
         graph : array or sparse matrix of shape (n_samples, n_samples), optional
             Nonnegative weights for `alpha_graph`. By default each row of X is linked to its
             five nearest neighbours.
+        weights : array or sparse matrix of X's shape, or (n_samples, 1), or (1, n_features)
+            What each entry's divergence is multiplied by, such as 1 / σ². 0 means unknown.
+        known : array or data frame of shape (n_known, n_features), optional
+            The first components, held as given while the rest are learnt.
 
         Returns
         -------
         W : array of shape (n_samples, n_components)
         """
-        return self._fit(X, W, H, mask, graph)
+        return self._fit(X, Extras(W, H, mask, graph, weights, known))
 
-    def transform(self, X: Data, *, mask: Data | None = None) -> Matrix:
+    def transform(
+        self, X: Data, *, mask: Data | None = None, weights: Data | None = None
+    ) -> Matrix:
         """The best W for X with the components fixed.
 
         That problem is convex, so the fastest solver is used whatever `solver` is. New rows
@@ -204,113 +223,36 @@ class NMF(FactorModel):
         Parameters
         ----------
         X : array, sparse matrix, data frame or `Sharded`, of shape (n_samples, n_features)
-        mask : boolean array or sparse matrix of X's shape, optional
+        mask, weights : optional
+            As for `fit_transform`.
 
         Returns
         -------
         W : array of shape (n_samples, n_components)
         """
-        return self._transform(X, mask)
+        return self._transform(X, mask, weights)
 
-    def _choose(
-        self, session: Session, mask: Data | None, graph: Data | None, fixed: bool = False
-    ) -> Solver:
-        with session.ranks.agreeing():
-            asked = {
-                Feature.GRAPH: self.alpha_graph,
-                Feature.SHUFFLE: self.shuffle,
-                Feature.FIXED_H: fixed,
-            }
-            options = [feature for feature, value in asked.items() if value]
-            solver = choose_solver(self.solver, loss_of(session), is_masked(session, mask), options)
-            if graph is not None and self.alpha_graph == 0:
-                raise ValueError(
-                    "A graph was given but alpha_graph is 0, so it would have no effect. "
-                    "Set alpha_graph."
-                )
-            if self.alpha_graph > 0 and session.ranks.size > 1:
-                raise ValueError(
-                    "alpha_graph needs X on one process. Pass X itself instead of Sharded."
-                )
-            if self.n_init > 1 and self.init in ("nndsvd", "nndsvda", "custom"):
-                raise ValueError(
-                    f"init={self.init!r} gives all {self.n_init} restarts one start. "
-                    "Use init='random' or None."
-                )
-        if self.init == "nndsvd" and solver._multiplicative and not fixed:
-            message = (
-                f"The multiplicative solver {solver._name!r} cannot move the zeros of "
-                "init='nndsvd'. Use 'nndsvda'."
-            )
-            warn(message)
-        return solver
+    def score(
+        self, X: Data, y: object = None, *, mask: Data | None = None, weights: Data | None = None
+    ) -> float:
+        """Minus the mean divergence of an entry of X after `transform`; higher is better.
 
-    def _with_graph(self, job: Job, graph: Data | None) -> Job:
-        X, ops = job.problem.X, job.session.ops
-        assert isinstance(X, Dense | Sparse)
-        if graph is None:
-            graph = graphs.penalty_graph(X)
-        else:
-            graph = to_host(
-                aligned(graph, "graph", Names(job.session.names.rows, job.session.names.rows))
-            )
-            if graph.shape != (X.shape[0], X.shape[0]):
-                raise ValueError(
-                    f"graph has shape {graph.shape}; "
-                    f"it needs a row and a column for each of X's {X.shape[0]} rows."
-                )
-            check_entries(graph, None, "graph")
-            graph = graphs.symmetrised(
-                graph.astype(float_type(graph), copy=False), float(graph.max()), "graph", X.ranks
-            )
-        laplacian = graphs.laplacian(ops, graph, self.alpha_graph / job.unit_H**2, X.dtype)
-        return replace(job, problem=replace(job.problem, laplacian=laplacian))
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or `Sharded`, of shape (n_samples, n_features)
+        y : ignored
+        mask, weights : optional
+            As for `fit_transform`. The mean is the weighted one.
+        """
+        return self._score(X, mask, weights)
 
     @all_or_nothing
-    def _fit(
-        self,
-        X: Data,
-        W: Data | None,
-        H: Data | None,
-        mask: Data | None,
-        graph: Data | None,
-        caller: str | None = None,
-    ) -> Matrix:
+    def _fit(self, X: Data, extras: Extras, caller: str | None = None) -> Matrix:
         with open_session(self._call(caller), X, shards=True) as session:
-            solver = self._choose(session, mask, graph)
-            job = make_job(session, mask, may_stream=solver._streams and not self.alpha_graph)
-            job = self._with_graph(job, graph) if self.alpha_graph else job
-            k, custom = self._rank_and_start(job, W, H)
-            linked = job.problem.laplacian and Sparse(session.ops, job.problem.laplacian.matrix)
-            checkpoint, seed = session.checkpoint(
-                session.seed(),
-                job.given,
-                job.unit_W,
-                linked,
-                *((custom.W, custom.H) if custom else ()),
-            )
-            problem = replace(job.problem, seed=seed, shuffle=bool(self.shuffle))
-            starts = restart_starts(problem, k, self.init, restart_seeds(seed, self.n_init))
-            with session.controls(self.n_init, job.objective_unit, checkpoint) as controls:
-                (run,) = run_restarts(
-                    problem,
-                    solver,
-                    k,
-                    (lambda _: custom) if custom else starts,
-                    self.n_init,
-                    controls,
-                )
-            if stall := diagnosis.plateau(problem, solver, self.init, run, self.tol):
-                run.outcome = "stalled"
-            # Polishing leaves a paper's own iterate, so it waits until that has converged.
-            ended = run.outcome == "converged" or (solver == HALS() and run.outcome == "exhausted")
-            polish = self.tol > 0 and ended and not self.alpha_graph
-            result = finish(problem, solver, run, self._transform_controls if polish else None)
-            escaped = diagnosis.escaped(problem, result, custom)
+            fit = prepare(session, extras)
+            k, custom = self._rank_and_start(fit.job, extras.W, extras.H, fit.known_count)
+            job, result, doubts = solve(fit, k, custom)
             W = self._adopt(job, result)
-        if stall:
-            warn(stall, ConvergenceWarning)
-        if escaped:
-            warn(escaped, UserWarning)
-        warn_if_exhausted([run], self.max_iter, self.tol)
+        for message, category in doubts:
+            warn(message, category)
         return W

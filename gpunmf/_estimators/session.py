@@ -121,7 +121,7 @@ class Session:
         identity = {
             name: text
             for name, text in self.call.described().items()
-            if name not in ("max_iter", "checkpoint")
+            if name not in ("max_iter", "checkpoint", "normalize")
         }
         identity[DATA] = hashed(lambda X: X.digest())
         checkpoint = Checkpoint(

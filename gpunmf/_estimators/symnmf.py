@@ -6,7 +6,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import scipy.sparse as sp
 from sklearn.base import ClusterMixin
+from sklearn.utils.validation import check_is_fitted
 
 from gpunmf._archive import PathLike
 from gpunmf._backends.memory import is_sparse, to_host
@@ -24,7 +26,17 @@ from gpunmf._estimators.base import (
     warn_if_exhausted,
 )
 from gpunmf._estimators.factor_model import checked_factor
-from gpunmf._estimators.parameters import ARRAY, COUNT, NONE, NONNEGATIVE, Rule, Seed, one_of
+from gpunmf._estimators.parameters import (
+    ARRAY,
+    COUNT,
+    FRACTION,
+    NONE,
+    NONNEGATIVE,
+    Rule,
+    Seed,
+    check,
+    one_of,
+)
 from gpunmf._estimators.session import Session, open_session
 from gpunmf._operands.base import Operand
 from gpunmf._operands.containers import Data, Names, is_graph, order_of
@@ -142,6 +154,20 @@ class SymmetricModel(ClusterMixin, Estimator):
         self.labels_ = session.export(xp.where(xp.any(E > 0, axis=1), xp.argmax(E, axis=1), -1))
         self.reconstruction_err_ = math.sqrt(found.squared_error) * problem.unit
         self.optimality_gap_ = found.gap
+
+    def memberships(self, threshold: float = 0.5) -> sp.csr_array:
+        """Overlapping communities, as a sparse boolean matrix of shape (n_nodes, n_components).
+
+        Parameters
+        ----------
+        threshold : float, default=0.5
+            A node is in each community in which its entry of `embedding_` is positive and at
+            least this fraction of its largest entry.
+        """
+        check_is_fitted(self)
+        check({"threshold": FRACTION}, {"threshold": threshold}, "memberships")
+        E = to_host(self.embedding_)
+        return sp.csr_array((E > 0) & (threshold * E.max(axis=1, keepdims=True) <= E))
 
 
 class SymNMF(SymmetricModel):

@@ -42,10 +42,10 @@ class Frobenius(Loss):
 
     def value(self, block: Resident, W: Factor, H: Factor, guard: Guard) -> Sums:
         ops, cross = block.ops, block.times(H)
-        if block.mask is None:
+        if block.weighting is None:
             return ops.dot(ops.gram(W), ops.gram(H)) / 2 - ops.dot(cross, W)
         no_sweep = Sweeps(np.zeros(W.shape[0], np.int64))
-        return ops.masked_sweep(W, H, cross, block.mask, 0.0, 0.0, no_sweep).objective
+        return block.weighting.sweep(ops, W, H, cross, 0.0, 0.0, no_sweep).objective
 
     def precise_value(self, block: Resident, W: Factor, H: Factor, guard: Guard) -> Sums:
         """From the residual itself where X is dense, in float64 if that is near rounding too."""

@@ -19,7 +19,8 @@ class KullbackLeibler(Loss):
         return Terms(ratio, xp.ones_like(P), X * xp.log(xp.where(X > 0, ratio, 1.0)) - X + P)
 
     def constant(self, summary: Summary) -> float:
-        return -summary.total
+        """With weights, the kernel sees v x in place of x, under the logarithm too."""
+        return -summary.total - summary.log_weights
 
     def gradient(
         self, block: Resident, F: Factor, other: Factor, guard: Guard, measure: bool

@@ -8,9 +8,10 @@ from typing import Annotated, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from gpunmf._backends.protocol import Backend, Csr, Mask, Sweeps, Swept
+from gpunmf._backends.protocol import Backend, Csr, Sweeps, Swept
 from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix
 from gpunmf._operands.ranks import Ranks
+from gpunmf._operands.weighting import Weighting
 
 ByRow: TypeAlias = Annotated[Factor, "a block's own rows"]
 Found = TypeVar("Found", bound=tuple[Array | None, ...])
@@ -43,7 +44,7 @@ def float_type_of(ops: Backend, array: Array) -> FloatType:
 
 
 class Summary(NamedTuple):
-    """Of the stored entries."""
+    """Of the stored entries x. With weights v, the sums are Σ v x, Σ v x² and Σ v x log v."""
 
     least: float = np.inf
     most: float = -np.inf
@@ -51,6 +52,7 @@ class Summary(NamedTuple):
     total: float = 0.0
     square: float = 0.0
     nonzeros: float = 0.0
+    log_weights: float = 0.0
 
     @staticmethod
     def merge(parts: Iterable["Summary"]) -> "Summary":
@@ -94,8 +96,10 @@ class Operand:
     dtype: FloatType
     ranks = Ranks()
     row_offset = 0
-    mask: Mask | None = None
-    column_mask: Mask | None = None
+    weighting: Weighting | None = None
+    column_weighting: Weighting | None = None
+    listed = 0
+    """Entries that the weighting lists, on all ranks."""
 
     def _summarise(self) -> Summary:
         raise NotImplementedError
@@ -115,6 +119,13 @@ class Operand:
     @property
     def mean(self) -> float:
         return self.summary.total / max(1, self.observed)
+
+    @property
+    def level(self) -> float:
+        """The size of a typical entry: the mean, unless negative entries cancel in it."""
+        if self.summary.least >= 0:
+            return self.mean
+        return max(self.mean, (self.summary.square / self.observed) ** 0.5 / 2)
 
     @property
     def quietest(self) -> float:
@@ -255,7 +266,7 @@ class Resident(Operand):
         raise NotImplementedError
 
     def observed_sums(self, other: Factor) -> Factor:
-        """For each row, the sum of `other` over its observed columns; one row if all are."""
+        """For each row, the weighted sum of `other` over its columns; one row if all weigh 1."""
         return self.ops.column_sums(other)
 
 

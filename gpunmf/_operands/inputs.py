@@ -12,7 +12,6 @@ from gpunmf._backends.protocol import BAD_INDICES
 from gpunmf._backends.types import FloatType
 from gpunmf._operands.base import Summary
 from gpunmf._operands.containers import Data, Names, names_of, order_of, unwrapped
-from gpunmf._operands.masked import Observed
 
 
 def float_type(matrix: Any) -> FloatType:
@@ -152,51 +151,15 @@ def check_entries(
         return
     place = f"row {found.row}, column {found.column}"
     if np.isnan(found.value):
-        cure = "Fill it in, or use NMF(missing_values=np.nan) to treat it as unknown."
+        unknown = ", or use NMF(missing_values=np.nan) to treat it as unknown"
+        cure = f"Fill it in{unknown if name == 'X' else ''}."
         raise ValueError(f"{name} contains NaN, first at {place}. {cure}")
     if np.isinf(found.value):
         raise ValueError(f"{name} contains infinity, first at {place}. Replace it with a number.")
+    cure = "Use the values from before any centring or scaling, or clip them at 0."
+    if name == "X":
+        cure += " If they are noise around 0, use NMF(allow_negative=True)."
     raise ValueError(
         f"Negative values in data: {name} has {found.value:.6g} at {place}, and must be "
-        "nonnegative. Use the values from before any centring or scaling, or clip them at 0."
+        f"nonnegative. {cure}"
     )
-
-
-def _known_by_mask(mask: Any, shape: tuple[int, int]) -> Any:
-    mask = to_host(clean(mask, "mask"))
-    values = mask.data if sp.issparse(mask) else mask
-    if mask.shape != shape:
-        raise ValueError(f"mask has shape {mask.shape} and X has {shape}. Make them the same.")
-    if values.dtype != bool and not ((values == 0) | (values == 1)).all():
-        raise ValueError("mask must be True where X is observed and False elsewhere, not weights.")
-    return sp.csr_array(mask, dtype=bool) if sp.issparse(mask) else mask.astype(bool, copy=False)
-
-
-def split_missing(X: Any, missing_values: float | None, mask: Any) -> tuple[Any, Observed]:
-    """A host copy of X with zeros at its unknown entries, and which entries are known."""
-    X, known = tidy(to_host(X)), None if mask is None else _known_by_mask(mask, X.shape)
-    values = X.data if sp.issparse(X) else X
-    marker = np.isnan(values) if missing_values != 0 else values == 0
-    marker &= missing_values is not None
-    if not sp.issparse(X):
-        known = (
-            ~marker
-            if known is None
-            else ~marker & (known.toarray() if sp.issparse(known) else known)
-        )
-        return np.where(known, X, 0).astype(float_type(X), copy=False), Observed(known)
-    entries = X.tocoo()
-
-    def subset(keep: Any, data: Any) -> Any:
-        return sp.csr_array((data[keep], (entries.row[keep], entries.col[keep])), shape=X.shape)
-
-    true, keep = np.ones(entries.nnz, bool), ~marker
-    if known is not None and entries.nnz:
-        keep &= known[entries.row, entries.col]
-    if missing_values == 0:
-        observed = Observed(subset(keep, true))
-    elif known is None:
-        observed = Observed(subset(marker, true), lists_hidden=True)
-    else:
-        observed = Observed(sp.csr_array(known) > subset(marker, true))
-    return subset(keep, entries.data), observed

@@ -10,8 +10,11 @@ import scipy.sparse as sp
 from gpunmf._backends.memory import to_host
 from gpunmf._backends.types import Factor, HostArray
 from gpunmf._operands.base import Found, Operand, Partition, Resident, Summary, joined_fields, like
+from gpunmf._operands.masked import Masked
+from gpunmf._operands.observed import Lines, Observed
 from gpunmf._operands.ranks import Ranks
 from gpunmf._operands.resident import Sparse, resident
+from gpunmf._operands.weighting import SharedColumns, Weighting
 
 
 def bounds_of(ranks: Ranks, rows: int) -> list[int]:
@@ -31,6 +34,20 @@ def exchange_columns(ranks: Ranks, rows: Any, bounds: list[int]) -> Any:
     return np.hstack(ordered)
 
 
+def _exchange_observed(ranks: Ranks, mine: Observed, bounds: list[int]) -> Observed:
+    """The same for which entries are known, and their weights."""
+    marks, weights = mine.marks, mine.weights
+    lists_hidden = all(ranks.gather(mine.lists_hidden))
+    if mine.lists_hidden and not lists_hidden:
+        marks = ~marks.toarray()
+    if isinstance(weights, Lines):
+        columns = weights.columns[bounds[ranks.rank] : bounds[ranks.rank + 1]]
+        weights = Lines(columns, np.concatenate(ranks.gather(weights.rows)))
+    elif weights is not None:
+        weights = exchange_columns(ranks, weights, bounds)
+    return Observed(exchange_columns(ranks, marks, bounds), lists_hidden, weights)
+
+
 class RowSharded(Operand):
     def __init__(self, local: Operand, ranks: Ranks) -> None:
         self.local = local
@@ -40,6 +57,26 @@ class RowSharded(Operand):
         self.shape = self.bounds[-1], local.shape[1]
         self.row_offset = self.bounds[ranks.rank]
         self.summary = Summary.merge(ranks.gather(local.summary))
+        self.weighting = local.weighting
+        self._observed, self.listed = map(
+            sum, zip(*ranks.gather((local.observed, local.listed)), strict=True)
+        )
+        self._column_bounds = [self.shape[1] * rank // ranks.size for rank in range(ranks.size + 1)]
+
+    @property
+    def observed(self) -> int:
+        return self._observed
+
+    @functools.cached_property
+    def column_weighting(self) -> Weighting | None:  # type: ignore[override]
+        if not isinstance(self.local, Masked):
+            return None
+        ranks, bounds = self.ranks, self._column_bounds
+        mine = _exchange_observed(ranks, self.local.observed_entries, bounds).on(
+            self.ops, self.dtype
+        )
+        counts = np.diff(self.bounds).tolist(), np.diff(bounds).tolist()
+        return SharedColumns(mine.mask, mine.across, ranks, *counts)
 
     @property
     def local_rows(self) -> int:
@@ -54,7 +91,7 @@ class RowSharded(Operand):
     def _partition(self) -> Partition:
         rows = self.local
         assert isinstance(rows, Resident)
-        bounds = [self.shape[1] * rank // self.ranks.size for rank in range(self.ranks.size + 1)]
+        bounds = self._column_bounds
         mine = self.ops.native(rows.csr) if isinstance(rows, Sparse) else rows.stored
         columns = resident(self.ops, exchange_columns(self.ranks, mine, bounds))
         return Partition(rows, columns, self.bounds, bounds)

@@ -17,11 +17,14 @@ class Feature(enum.Enum):
     """What only some solvers support, in the words of an error message."""
 
     DIVERGENCE = "a beta_loss other than 'frobenius'"
-    MASK = "missing values with the Frobenius loss"
-    DIVERGENCE_MASK = "missing values with the Kullback-Leibler loss"
+    MASK = "weights or missing values with the Frobenius loss"
+    DIVERGENCE_MASK = "weights or missing values with the Kullback-Leibler loss"
     GRAPH = "alpha_graph"
     SHUFFLE = "shuffle=True"
     FIXED_H = "update_H=False"
+    NEGATIVE = "allow_negative=True"
+    KNOWN = "known components"
+    VOLUME = "alpha_volume"
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class Solver:
     _multiplicative: ClassVar[bool] = False
     _measures_exactly: ClassVar[bool] = False
     """Whether its objective is that of the factors as they are returned, with no floor."""
+    _overshoots: ClassVar[bool] = False
+    """Whether a rise of its objective comes from momentum, and is made good by later steps."""
     _copies: ClassVar[int] = 8
     """How many arrays of the factors' size can exist at once."""
 

@@ -14,9 +14,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from gpunmf._backends.constants import MAX_SWEEPS
-from gpunmf._backends.protocol import Mask, Sweeps, Swept
+from gpunmf._backends.protocol import Sweeps, Swept
 from gpunmf._backends.types import Array, Factor, Gram, HostArray
 from gpunmf._operands.base import ByRow, Resident
+from gpunmf._operands.weighting import Weighting
 from gpunmf.solvers import _hals_control as control
 from gpunmf.solvers._base import Feature, Solver, per_restart, shifted
 from gpunmf.solvers._hals_control import Momentum
@@ -33,14 +34,14 @@ class HalfStep(NamedTuple):
     other: Factor
     gram: Gram
     cross: Factor
-    mask: Mask | None
+    weighting: Weighting | None
     penalty: Penalty
 
 
 def descend(p: Problem, F: Factor, half: HalfStep, how: Sweeps) -> Swept:
     l1, l2 = half.penalty
-    if half.mask is not None:
-        return p.ops.masked_sweep(F, half.other, half.cross, half.mask, l1, l2, how)
+    if half.weighting is not None:
+        return half.weighting.sweep(p.ops, F, half.other, half.cross, l1, l2, how)
     return p.ops.sweep(F, shifted(p.ops, half.gram, l2), half.cross, l1, how)
 
 
@@ -70,7 +71,8 @@ def _half_step(
 ) -> Swept:
     if not p.shuffle:
         return descend(p, F, half, how)
-    order = np.random.default_rng([p.seed, iteration, side]).permutation(F.shape[2])
+    free = np.random.default_rng([p.seed, iteration, side]).permutation(F.shape[2] - how.fixed)
+    order = np.r_[: how.fixed, how.fixed + free]
     return _descend_shuffled(p, F, half, how, order)
 
 
@@ -120,8 +122,11 @@ class HALS(Solver):
 
     _name = "hals"
     _state: ClassVar[type[PairState]] = HalsState
-    _supports = frozenset({Feature.MASK, Feature.FIXED_H})
+    _supports = frozenset(
+        {Feature.MASK, Feature.FIXED_H, Feature.NEGATIVE, Feature.KNOWN, Feature.VOLUME}
+    )
     _measures_exactly = True
+    _overshoots = True
 
     def __post_init__(self) -> None:
         self._require_count("max_sweeps", 1, MAX_SWEEPS)
@@ -175,11 +180,11 @@ class HALS(Solver):
 
         def visit(block: Resident, W: Factor, previous: Factor) -> _Pass:
             how = self._how(s.sweeps_W, previous, s.momentum, iteration)
-            if block.mask is None and not p.shuffle:
+            if block.weighting is None and not p.shuffle:
                 gram = shifted(p.ops, s.gram_H, penalty.l2)
                 w, cross_H = block.sweep_through(H, W, gram, penalty.l1, how)
             else:
-                half = HalfStep(H, s.gram_H, block.times(H), block.mask, penalty)
+                half = HalfStep(H, s.gram_H, block.times(H), block.weighting, penalty)
                 w = _half_step(p, W, half, how, iteration, side=0)
                 cross_H = block.T.times(w.extrapolated)
             return _Pass(w.updated, w.extrapolated, w.gram, w.changes, cross_H)
@@ -190,8 +195,8 @@ class HALS(Solver):
         """Sweep and extrapolate W, then H. If the objective rose, H's momentum is dropped."""
         p, s = problem, state
         w = self._sweep_W(p, s, iteration)
-        half = HalfStep(w.extrapolated, w.gram, w.cross_H, p.X.column_mask, p.penalty_H)
-        how = self._how(s.sweeps_H, s.factors.H, s.momentum, iteration)
+        half = HalfStep(w.extrapolated, w.gram, w.cross_H, p.X.column_weighting, p.penalty_H)
+        how = self._how(s.sweeps_H, s.factors.H, s.momentum, iteration)._replace(fixed=p.fixed)
         h = _half_step(p, s.H_extrapolated, half, how, iteration, side=1)
 
         varying = h.objective + p.penalty_on_W(w.extrapolated) if p.penalised else h.objective
@@ -220,6 +225,7 @@ class HALS(Solver):
             rebalances
             and (by := control.rescaling(control.balance(*grams) / s.balance)) is not None
         ):
+            by[:, : p.fixed] = 1
             _move_scale_to_H(p, new, by)
         return new
 
@@ -262,7 +268,7 @@ class FixedHALS(HALS):
         p, s, H = problem, state, state.factors.H
         count = per_restart(H, min(self.max_sweeps, FIXED_SWEEPS))
         how = self._how(count, s.factors.W, s.momentum, iteration)
-        half = HalfStep(H, s.gram_H, s.cross, p.X.mask, p.penalty_W)
+        half = HalfStep(H, s.gram_H, s.cross, p.X.weighting, p.penalty_W)
         w = _half_step(p, s.W_extrapolated, half, how, iteration, side=0)
 
         varying = p.X.reduce(w.objective)
@@ -288,7 +294,7 @@ class CD(Solver):
     """Plain coordinate descent: one sweep a half-step. Its iterates are scikit-learn's."""
 
     _name = "cd"
-    _supports = HALS._supports | {Feature.SHUFFLE}
+    _supports = HALS._supports - {Feature.VOLUME} | {Feature.SHUFFLE}
     _measures_exactly = True
 
     @property

@@ -55,8 +55,8 @@ def sweep_caps(X: Operand, k: int, most: int) -> SweepCaps:
     n, m = X.shape
     depth = k + 8
     product = min(n * m, SPARSE_COST * X.summary.nonzeros)
-    if X.mask is not None:
-        product += k * n * depth + k * X.mask.pattern.data.shape[0]
+    if X.weighting is not None:
+        product += k * n * depth + k * X.listed
     budget = SWEEP_SHARE * (2 * product + 4 * (n + m) * depth) / depth
     return SweepCaps(min(most, 1 + int(budget / n)), min(most, 1 + int(budget / m)))
 

@@ -38,7 +38,7 @@ class INOM(Solver):
 
     _name = "inom"
     _state = AlternatingState
-    _supports = frozenset({Feature.FIXED_H})
+    _supports = frozenset({Feature.FIXED_H, Feature.NEGATIVE})
 
     def __post_init__(self) -> None:
         self._require_positive("change_tol", optional=True)

@@ -60,7 +60,12 @@ def _advance(p: Problem, factors: Pair) -> tuple[HostArray, Pair]:
     found = p.X.scan(visit, factors.W)
     if found.numerator is not None and found.denominator is not None:
         H = ops.multiplicative(H, found.numerator, found.denominator, p.step_rule(p.penalty_H))
+        H = p.holding(H)
     return p.objective(factors, found.loss), Pair(found.W, H)
+
+
+def plain_step(p: Problem, factors: Pair) -> Pair:
+    return _advance(p, factors)[1]
 
 
 def _without_zero_rows(p: Problem, F: Factor) -> Factor:
@@ -84,8 +89,11 @@ class MU(Solver):
 
     _name = "mu"
     _state = MuState
-    _supports = frozenset({Feature.DIVERGENCE, Feature.DIVERGENCE_MASK, Feature.FIXED_H})
+    _supports = frozenset(
+        {Feature.DIVERGENCE, Feature.DIVERGENCE_MASK, Feature.FIXED_H, Feature.KNOWN}
+    )
     _multiplicative = True
+    _overshoots = True
     _copies = 10
 
     def __post_init__(self) -> None:
@@ -109,13 +117,13 @@ class MU(Solver):
         weight, floor = streak / (streak + 3), p.floors.momentum
         W = p.ops.extrapolate_geometrically(new.W, old.W, weight, floor)
         H = p.ops.extrapolate_geometrically(new.H, old.H, weight, floor) if p.update_H else new.H
-        return Pair(W, H)
+        return Pair(W, p.holding(H))
 
     def _start(self, problem: Problem, factors: Pair) -> PairState:
         p = problem
         if p.loss.infinite_at_zero:
             H = _without_zero_rows(p, factors.H) if p.update_H else factors.H
-            factors = Pair(_without_zero_rows(p, factors.W), H)
+            factors = Pair(_without_zero_rows(p, factors.W), p.holding(H))
         objective, updated = _advance(p, factors)
         streak = per_restart(factors.W, 1)
         following = self._with_momentum(p, updated, updated, streak)
@@ -163,5 +171,8 @@ class GramMU(Solver):
             rule = StepRule(l1, 0.0, 1.0, problem.floors.negligible)
             return Updated(ops.multiplicative(F, cross, F @ ops.xp.astype(gram, F.dtype), rule))
 
-        new = alternate(problem, state, update, update)
+        def update_H(F: Factor, gram: Gram, cross: Factor, l1: float) -> Updated:
+            return Updated(problem.holding(update(F, gram, cross, l1).factor))
+
+        new = alternate(problem, state, update, update_H)
         return AlternatingState(factors=new.factors, objective=new.objective, gram_H=new.gram_H)

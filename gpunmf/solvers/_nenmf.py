@@ -71,7 +71,7 @@ class NeNMF(Solver):
 
     _name = "nenmf"
     _state = NenmfState
-    _supports = frozenset({Feature.GRAPH, Feature.FIXED_H})
+    _supports = frozenset({Feature.GRAPH, Feature.FIXED_H, Feature.NEGATIVE})
 
     def __post_init__(self) -> None:
         self._require_count("max_steps")

@@ -11,6 +11,7 @@ from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Su
 from gpunmf._losses import Frobenius, Loss
 from gpunmf._losses.base import Floors
 from gpunmf._operands.base import Operand
+from gpunmf._operands.observed import Lines
 from gpunmf._operands.ranks import Ranks
 from gpunmf._operands.similarity import Similarity
 from gpunmf.solvers._state import Pair
@@ -37,6 +38,27 @@ class Laplacian(NamedTuple):
     bound: float
 
 
+class Volume(NamedTuple):
+    """½ weight log det(I + HᵀH / offset)."""
+
+    weight: float
+    offset: float
+
+    def of(self, gram: HostArray) -> HostArray:
+        return self.weight / 2 * np.linalg.slogdet(np.eye(gram.shape[2]) + gram / self.offset)[1]
+
+    def tangent(self, gram: HostArray) -> HostArray:
+        """The A for which ½ tr(H A Hᵀ) bounds the penalty, up to a constant."""
+        return self.weight * np.linalg.inv(gram + self.offset * np.eye(gram.shape[2]))
+
+
+class Guide(NamedTuple):
+    """An unweighted matrix from which to draw starts: X with its lines times `scales`."""
+
+    X: Operand
+    scales: Lines
+
+
 FROBENIUS = Frobenius()
 OFFSET = 1e-3
 """X is mostly an offset if a rank-one fit leaves less than this share of the baseline."""
@@ -55,6 +77,10 @@ class Problem:
     shuffle: bool = False
     seed: int = 0
     last_iteration: int = 0
+    known: Factor | None = None
+    """H's first columns, for one restart."""
+    volume: Volume | None = None
+    guide: Guide | None = None
 
     @property
     def ops(self) -> Backend:
@@ -70,7 +96,18 @@ class Problem:
 
     @functools.cached_property
     def penalised(self) -> bool:
-        return any(self.penalty_W) or any(self.penalty_H) or self.laplacian is not None
+        return any((*self.penalty_W, *self.penalty_H, self.laplacian, self.volume))
+
+    @property
+    def fixed(self) -> int:
+        return 0 if self.known is None else self.known.shape[2]
+
+    def holding(self, H: Factor) -> Factor:
+        """With the known components put back."""
+        if self.known is None:
+            return H
+        known = self.ops.xp.broadcast_to(self.known, (*H.shape[:2], self.fixed))
+        return self.ops.xp.concat([known, H[..., self.fixed :]], axis=2)
 
     @functools.cached_property
     def baseline(self) -> float:
@@ -92,6 +129,8 @@ class Problem:
     @functools.cached_property
     def structure(self) -> float:
         """The loss of the rank-one fit made of the rows' and columns' means."""
+        if self.X.summary.least < 0:  # which no offset has
+            return self.baseline
         X, means = self.X, self.X.line_means
         W, H = (
             self.ops.asarray(side[None, :, None], X.dtype)
@@ -141,7 +180,10 @@ class Problem:
         return value
 
     def penalties(self, W: Factor, H: Factor) -> Sums:
-        return self.penalty_on_W(W) + self.penalty_H.of(self.ops, H)
+        total = self.penalty_on_W(W) + self.penalty_H.of(self.ops, H)
+        if self.volume is not None:
+            total = total + self.ops.asarray(self.volume.of(self.X.read(self.ops.gram(H))))
+        return total
 
     def least_squares(
         self, W: Factor, H: Factor, match: Sums, gram_W: Gram, gram_H: Gram

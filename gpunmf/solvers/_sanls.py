@@ -18,7 +18,7 @@ import numpy as np
 from gpunmf._backends.protocol import Sweeps
 from gpunmf._backends.types import Array, Factor, Gram, Sums
 from gpunmf._operands.base import Resident
-from gpunmf.solvers._base import Solver, per_restart, shifted
+from gpunmf.solvers._base import Feature, Solver, per_restart, shifted
 from gpunmf.solvers._problems import Penalty, Problem
 from gpunmf.solvers._state import Pair, PairState
 
@@ -84,6 +84,7 @@ class SANLS(Solver):
     check_every: int = 10
 
     _name = "sanls"
+    _supports = frozenset({Feature.NEGATIVE})
     _state = SanlsState
     _streams = False
 

@@ -1,0 +1,52 @@
+"""Which entries a mask or a marker hides."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpunmf._backends.memory import to_host
+from gpunmf._operands.inputs import clean, float_type, tidy
+from gpunmf._operands.observed import Observed
+
+
+def known_by_mask(mask: Any, shape: tuple[int, int]) -> Any:
+    mask = to_host(clean(mask, "mask", least_rows=0))
+    values = mask.data if sp.issparse(mask) else mask
+    if mask.shape != shape:
+        raise ValueError(f"mask has shape {mask.shape} and X has {shape}. Make them the same.")
+    if values.dtype != bool and not ((values == 0) | (values == 1)).all():
+        raise ValueError(
+            "mask must be True where X is observed and False elsewhere. Pass weights as weights=."
+        )
+    return sp.csr_array(mask, dtype=bool) if sp.issparse(mask) else mask.astype(bool, copy=False)
+
+
+def split_missing(X: Any, missing_values: float | None, mask: Any) -> tuple[Any, Observed]:
+    """A host copy of X with zeros at its unknown entries, and which entries are known."""
+    X, known = tidy(to_host(X)), None if mask is None else known_by_mask(mask, X.shape)
+    values = X.data if sp.issparse(X) else X
+    marker = np.isnan(values) if missing_values != 0 else values == 0
+    marker &= missing_values is not None
+    if not sp.issparse(X):
+        known = (
+            ~marker
+            if known is None
+            else ~marker & (known.toarray() if sp.issparse(known) else known)
+        )
+        return np.where(known, X, 0).astype(float_type(X), copy=False), Observed(known)
+    entries = X.tocoo()
+
+    def subset(keep: Any, data: Any) -> Any:
+        return sp.csr_array((data[keep], (entries.row[keep], entries.col[keep])), shape=X.shape)
+
+    true, keep = np.ones(entries.nnz, bool), ~marker
+    if known is not None and entries.nnz:
+        keep &= known[entries.row, entries.col]
+    if missing_values == 0:
+        observed = Observed(subset(keep, true))
+    elif known is None:
+        observed = Observed(subset(marker, true), lists_hidden=True)
+    else:
+        observed = Observed(sp.csr_array(known) > subset(marker, true))
+    return subset(keep, entries.data), observed

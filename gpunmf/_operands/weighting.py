@@ -1,0 +1,72 @@
+"""The weights of each row's entries on the backend, and the two operations that use them."""
+
+from dataclasses import dataclass
+
+from gpunmf._backends.protocol import Backend, Mask, Sweeps, Swept
+from gpunmf._backends.types import Factor
+from gpunmf._operands.ranks import Ranks
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """An entry's weight is the mask's, times its column's in `across` if there is one."""
+
+    mask: Mask
+    across: Factor | None
+
+    def sums(self, ops: Backend, other: Factor) -> Factor:
+        """For each row, the weighted sum of the rows of `other`."""
+        other = other if self.across is None else other * self.across
+        whole = self.mask.complement[:, None] * ops.column_sums(other)
+        return ops.xp.maximum(whole + ops.sparse_product(self.mask.pattern, other), 0.0)
+
+    def sweep(
+        self,
+        ops: Backend,
+        F: Factor,
+        other: Factor,
+        cross: Factor,
+        l1: float,
+        l2: float,
+        how: Sweeps,
+    ) -> Swept:
+        other = other if self.across is None else other * ops.xp.sqrt(self.across)
+        return ops.masked_sweep(F, other, cross, self.mask, l1, l2, how)
+
+
+@dataclass(frozen=True)
+class SharedColumns(Weighting):
+    """Of this rank's block of a sharded matrix's columns, over the rows of all ranks.
+
+    A column's Gram matrix needs all of W, so W is gathered and the sweep over H is divided.
+    """
+
+    ranks: Ranks
+    row_counts: list[int]
+    column_counts: list[int]
+
+    def sweep(
+        self,
+        ops: Backend,
+        F: Factor,
+        other: Factor,
+        cross: Factor,
+        l1: float,
+        l2: float,
+        how: Sweeps,
+    ) -> Swept:
+        ranks, first = self.ranks, sum(self.column_counts[: self.ranks.rank])
+
+        def mine(whole: Factor) -> Factor:
+            return whole[:, first : first + self.column_counts[ranks.rank], :]
+
+        how = how if how.previous is None else how._replace(previous=mine(how.previous))
+        other = ranks.concatenate(ops, other, self.row_counts)
+        part = super().sweep(ops, mine(F), other, mine(cross), l1, l2, how)
+        return Swept(
+            ranks.concatenate(ops, part.updated, self.column_counts),
+            ranks.concatenate(ops, part.extrapolated, self.column_counts),
+            ranks.sum(ops, part.gram),
+            ranks.sum(ops, part.objective),
+            ranks.sum(ops, part.changes),
+        )
