@@ -181,5 +181,6 @@ def mismatch(
         got, expected = np.where(both_infinite, 0, got), np.where(both_infinite, 0, expected)
         if not np.isfinite(got - expected).all():
             return np.inf
-        worst = max(worst, float(abs(got - expected).max() / (abs(expected).max() or 1.0)))
+        size = abs(expected).max(initial=0) or 1.0
+        worst = max(worst, float(abs(got - expected).max(initial=0) / size))
     return worst

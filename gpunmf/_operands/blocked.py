@@ -22,9 +22,11 @@ from gpunmf._operands.streamed import Streamed
 BLOCK_SHARE = 64
 """A block takes at most one part in this many of the free memory."""
 MOST_ROWS, MOST_ENTRIES = 2**16, 2**26
+TIDYING_BYTES = 96
+"""For each entry of a block that has duplicates or is out of order, in the first pass."""
 
 
-@dataclass
+@dataclass(eq=False)
 class _Block:
     """`source` is on the host; it is None for rows that were on the device all along."""
 
@@ -56,7 +58,7 @@ class Blocked(Streamed):
             self.working = 4 * step * m * dtype.itemsize
         self.room = free - self.working
         self._blocks: list[_Block] = []
-        summaries, left = [], self.room
+        summaries, left = [], self.room - TIDYING_BYTES * entries * is_sparse(matrix)
         for low, high in ranges:
             block, held = self._first_pass(low, high)
             summaries.append(held.summary)
@@ -101,7 +103,7 @@ class Blocked(Streamed):
             )
         return Dense(self.ops, self.ops.divided(stored, self.unit, self.dtype))
 
-    def _reserve(self, block: _Block) -> Callable[[], Resident]:
+    def _reserve(self, block: _Block) -> Callable[[], Dense | Sparse]:
         held, source = block.held, block.source
         if isinstance(held, Sparse) and not block.keeps_transposed:
             return lambda: Sparse(self.ops, held.csr)  # whose transposed form goes with it
@@ -115,17 +117,21 @@ class Blocked(Streamed):
         return lambda: self._as_resident(arrive())
 
     def make_room(self, needed: int, transposes: bool) -> int:
-        left = self.room - needed
+        left, coming = self.room - needed, []
         for block in self._blocks:
             if block.source is not None and block.size > left:
                 block.held = None
-            left -= block.size if block.held is not None else 0
+                continue
+            coming += [block] * (block.held is None)
+            left -= block.size
         for block in self._blocks:
             if isinstance(block.held, Sparse):
                 block.keeps_transposed &= block.transposed_size <= left
                 if not block.keeps_transposed:
                     block.held = Sparse(self.ops, block.held.csr)
                 left -= block.transposed_size * block.keeps_transposed
+        for block in coming:
+            block.held = self._reserve(block)()
         for block in self._blocks if transposes else []:
             if (
                 isinstance(block.held, Sparse)

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+from cuda.pathfinder import load_nvidia_dynamic_lib
 from cupy.cuda import nvrtc
 
 from gpunmf._backends.cuda import shapes, sources
@@ -80,6 +81,7 @@ def usage(module, architecture):
 
 if __name__ == "__main__":
     chosen = [k for k in sources.kernels().values() if k.name in sys.argv[1:] or not sys.argv[1:]]
+    load_nvidia_dynamic_lib("nvrtc")  # by its path, so that it finds its own builtins
     failures = 0
     print("registers / static shared bytes / spilled bytes on", *(f"sm_{a}" for a in ARCHITECTURES))
     with ThreadPoolExecutor() as pool:

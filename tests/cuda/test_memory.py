@@ -9,15 +9,15 @@ from gpunmf import _backends
 from gpunmf._backends.cuda import structure, transfers
 from tests.problems import assert_close, factorize, uniform, untidy
 
-X = sp.csr_array(uniform(2400, 150, 0.6).astype(np.float32))
+X = sp.csr_array(uniform(1100, 800, 0.7).astype(np.float32))
 SIZE = X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
 QUICK = {"k": 2, "iterations": 3, "init": "random"}
 
 
-@pytest.fixture(autouse=True)
-def _few_blocks(monkeypatch):
-    """So that the simulation is quick."""
-    monkeypatch.setattr("gpunmf._operands.blocked.BLOCK_SHARE", 40)
+class Untouchable(sp.csr_array):
+    """Neither sliced nor transposed."""
+
+    __getitem__ = tocsc = transpose = None
 
 
 def fit_counting(machine, given, *counters, **options):
@@ -48,15 +48,13 @@ def test_at_half_of_the_device_nothing_crosses_and_nothing_is_transposed_again(m
 
 
 @pytest.mark.parametrize("options", [{}, {"beta_loss": 1}], ids=str)
-def test_at_twice_the_device_the_rest_crosses_once_with_no_work_on_the_host(
-    machine, monkeypatch, options
-):
+def test_at_twice_the_device_the_rest_crosses_once_with_no_work_on_the_host(machine, options):
     expected = on_cpu(X, **options)
     machine.leave_free(SIZE // 2)
-    for name in ("__getitem__", "tocsc", "transpose"):
-        monkeypatch.setattr(sp.csr_array, name, None)
     counters = ("H2D bytes", "bytes on a second stream", "cudaHostAlloc")
-    product, (uploaded, overlapped, pinned) = fit_counting(machine, X, *counters, **options)
+    product, (uploaded, overlapped, pinned) = fit_counting(
+        machine, Untouchable(X), *counters, **options
+    )
     assert SIZE / 4 < overlapped.min() <= uploaded.max() < 0.65 * SIZE  # narrowed, and some stays
     assert pinned.max() == 0
     assert_close(product, expected, 1e-4)
@@ -77,7 +75,7 @@ def test_any_matrix_can_be_split_into_blocks(machine, monkeypatch, convert):
     given = convert(uniform(300, 100, 0.8))
     machine.leave_free(200_000)
     product, (uploaded,) = fit_counting(machine, given, "H2D bytes")
-    assert 10_000 < uploaded.max() < 240_000
+    assert 10_000 < uploaded.max() < (12 * 24_000 if sp.issparse(given) else given.nbytes)
     assert_close(product, on_cpu(given))
 
 

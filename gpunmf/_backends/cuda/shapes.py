@@ -8,8 +8,8 @@ from gpunmf._backends.types import Factor
 LARGEST_UNROLLED = 64
 LARGEST_MASKED = 32
 """Ranks above these go to the general kernels."""
-LONGEST_ROW_BYTES = 256
-"""Of a row that one thread holds whole."""
+LONGEST_ROW_BYTES = 192
+"""Of a row that one thread holds whole; a longer one would spill."""
 _OWN_BYTES, _PACK_BYTES = 64, 16
 
 

@@ -2,14 +2,14 @@
 // The launcher defines THREADS, WIDTH, MAX_SWEEPS and the other constants from its own.
 //
 // blockIdx.y is the restart. Offsets are 64-bit. Every sum is taken in a fixed order.
-// Launch bounds ask for four blocks a multiprocessor, which is at most 128 registers a thread.
+// Launch bounds ask for 512 threads a multiprocessor, which is at most 128 registers a thread.
 
 #ifndef DYNAMIC_SHARED
 #define DYNAMIC_SHARED(T, name)                                  \
     extern __shared__ __align__(8) unsigned char shared_bytes[]; \
     T* name = reinterpret_cast<T*>(shared_bytes)
 #endif
-#define KERNEL __global__ void __launch_bounds__(THREADS, 4)
+#define KERNEL __global__ void __launch_bounds__(THREADS, 512 / THREADS)
 #define INLINE __device__ __forceinline__
 #define UNROLL _Pragma("unroll")
 

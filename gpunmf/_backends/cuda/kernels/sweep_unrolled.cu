@@ -28,8 +28,10 @@ KERNEL sweep_unrolled(const T* F, const T* cross, const T* previous, const doubl
         for (int sweep = 0; sweep < sweeps; sweep++) {
             T change = 0;
             UNROLL for (int j = 0; j < K; j++) {
-                if (j % 4 == 0) forget_shared_memory();
-                if (!Rows::is_real(j, k)) continue;
+                if (j % 4 == 0) {
+                    forget_shared_memory();
+                    if (j >= k) break;  // the padding within four columns is held at 0
+                }
                 T others = Rows::times(G.off_diagonal[j], f), held = f[Rows::slot(j)];
                 T best = inverses[j] == 0 ? held : (c[Rows::slot(j)] - others) * inverses[j];
                 T x = Rows::lane() == Rows::owner(j) ? at_most(at_least(best, T(0)), upper) : held;
