@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from gpunmf._estimators.symnmf import SymNMF
     from gpunmf._io.read import read_matrix
     from gpunmf._operands.ranks import Sharded
+    from gpunmf._programs.annotated import gene_programs
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "RankSelection",
     "Sharded",
     "SymNMF",
+    "gene_programs",
     "load",
     "non_negative_factorization",
     "read_matrix",
@@ -44,6 +46,7 @@ _HOMES = {
     "ConsensusNMF": "_estimators.consensus",
     "select_rank": "_estimators.rank_selection",
     "RankSelection": "_estimators.rank_selection",
+    "gene_programs": "_programs.annotated",
     "load": "_estimators.model_files",
     "read_matrix": "_io.read",
     "Sharded": "_operands.ranks",

@@ -12,6 +12,7 @@ from scipy.spatial.distance import squareform
 
 from gpunmf._backends.memory import to_host
 from gpunmf._extras import require
+from gpunmf._fonts import font_for
 
 __all__ = ["components", "convergence", "rank_curve", "similarity", "top_features"]
 
@@ -33,8 +34,9 @@ def _short(name: Any) -> str:
 
 def _legend(ax: Any, lines: list[Any], names: list[str], **options: Any) -> None:
     legend = ax.legend(lines, ["-"] * len(lines), frameon=False, **options)
+    font = font_for(names)
     for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=name, **_PLAIN)
+        text.set(text=name, **_PLAIN, **font)
 
 
 def _whole_ticks(axis: Any) -> None:
@@ -149,10 +151,11 @@ def top_features(
             down, across, figsize=size, layout="constrained"
         )[1]
     panels = np.ravel(ax)
-    for j, (panel, row) in enumerate(zip(panels, H, strict=False)):
-        top = np.argsort(-row, kind="stable")[:n][::-1]
+    tops = np.argsort(-H[: len(panels)], axis=1, kind="stable")[:, :n][:, ::-1]
+    font = font_for(_short(labels[i]) for i in tops.flat)
+    for j, (panel, row, top) in enumerate(zip(panels, H, tops, strict=False)):
         panel.barh(range(len(top)), row[top])
-        panel.set_yticks(range(len(top)), [_short(labels[i]) for i in top], **_PLAIN)
+        panel.set_yticks(range(len(top)), [_short(labels[i]) for i in top], **_PLAIN, **font)
         panel.set_title(f"component {j}", fontsize=10)
         panel.tick_params(labelsize=8)
         panel.spines[["top", "right"]].set_visible(False)
@@ -162,7 +165,14 @@ def top_features(
 
 
 def rank_curve(result: Any, *, ax: Any = None) -> Any:
-    """The scores of `gpunmf.select_rank`, with the best rank marked."""
+    """The scores of `gpunmf.select_rank`, with the best rank marked.
+
+    Error bars are the standard error of each rank's difference from the least held-out error.
+
+    Parameters
+    ----------
+    result : RankSelection
+    """
     ax, table = _axes(ax), result.table
     names = [
         name
@@ -170,6 +180,9 @@ def rank_curve(result: Any, *, ax: Any = None) -> Any:
         if name in table
     ]
     lines = [ax.plot(result.ranks, table[name], marker="o")[0] for name in names]
+    if "standard_error" in table:
+        spread = table["standard_error"]
+        ax.errorbar(result.ranks, result.scores, spread, fmt="none", capsize=3, color="C0")
     lines.append(ax.axvline(result.best_rank, color="grey", linestyle=":"))
     _legend(
         ax, lines, [name.replace("_", " ") for name in names] + [f"best rank: {result.best_rank}"]

@@ -4,11 +4,15 @@ import gc
 import importlib
 
 import array_api_strict
+import numpy as np
 import pytest
 
+import gpunmf
 from gpunmf import _backends
 from gpunmf._backends.reference import Reference
+from gpunmf._cli.main import main
 from tests.cuda import host
+from tests.problems import FRAME, cliques
 
 CUDA = pytest.param("cuda", marks=pytest.mark.gpu)
 
@@ -58,6 +62,35 @@ def on_other_backend(request, monkeypatch):
             return fit("cpu")
 
     return run
+
+
+@pytest.fixture
+def read(tmp_path):
+    def write_and_read(content, name="table.csv", **options):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return gpunmf.read_matrix(tmp_path / name, **options)
+
+    return write_and_read
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """A command's output and warnings, or its one-line error, in a folder with two small files."""
+    monkeypatch.chdir(tmp_path)
+    FRAME.to_csv("data.csv")
+    np.savetxt("graph.txt", 10 * np.argwhere(np.triu(cliques([5, 6]))), "%d")
+
+    def command(line, status=0):
+        try:
+            found = main(line.split())
+        except SystemExit as stop:
+            found = stop.code
+        out, err = capsys.readouterr()
+        assert found == status, err
+        assert not status or len(err.splitlines()) == 1
+        return err if status else out + err
+
+    return command
 
 
 class Machine:

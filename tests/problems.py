@@ -1,6 +1,7 @@
 """Small seeded problems, and helpers for fitting them."""
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 import gpunmf
@@ -78,3 +79,32 @@ def untidy(X):
     columns = np.tile(np.r_[np.arange(X.shape[1])[::-1], np.arange(X.shape[1])], len(X))
     data = np.hstack([X[:, ::-1], X]).ravel() / 2
     return sp.csr_array((data, columns, 2 * X.shape[1] * np.arange(len(X) + 1)), shape=X.shape)
+
+
+FRAME = (
+    pd.DataFrame(low_rank(20, 8, 2) + 0.05 * uniform(20, 8))
+    .add_prefix("gene")
+    .add_prefix("cell", axis=0)
+)
+
+
+def table(path):
+    return pd.read_csv(path, index_col=0)
+
+
+def planted_cells(cells=400, genes=300, seed=0):
+    """Poisson counts at unequal depths, from three cell types and an activity that they share.
+
+    Returns the counts, the programmes' expression and their usages.
+    """
+    rng = np.random.default_rng(seed)
+    programs = np.tile(rng.gamma(2, 1, genes), (4, 1))
+    for j, program in enumerate(programs):
+        program[20 * j : 20 * j + 20] *= 12
+    programs /= programs.sum(axis=1, keepdims=True)
+    active = (rng.random(cells) < 0.4) * rng.uniform(0.2, 0.7, cells)
+    usages = np.column_stack(
+        [np.eye(3)[rng.integers(3, size=cells)] * (1 - active[:, None]), active]
+    )
+    depths = rng.lognormal(np.log(1500), 0.5, (cells, 1))
+    return sp.csr_matrix(rng.poisson(depths * usages @ programs)), programs, usages

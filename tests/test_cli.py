@@ -4,44 +4,13 @@ import csv
 import subprocess
 import sys
 
-import numpy as np
-import pandas as pd
 import pytest
 
 import gpunmf
 from benchmarks.launch import mpiexec
 from gpunmf._cli.main import main
-from tests.problems import assert_close, cliques, low_rank, uniform
+from tests.problems import FRAME, assert_close, table
 from tests.test_binary_files import write_scaled_h5ad
-
-FRAME = (
-    pd.DataFrame(low_rank(20, 8, 2) + 0.05 * uniform(20, 8))
-    .add_prefix("gene")
-    .add_prefix("cell", axis=0)
-)
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    FRAME.to_csv("data.csv")
-    np.savetxt("graph.txt", 10 * np.argwhere(np.triu(cliques([5, 6]))), "%d")
-
-    def command(line, status=0):
-        try:
-            found = main(line.split())
-        except SystemExit as stop:
-            found = stop.code
-        out, err = capsys.readouterr()
-        assert found == status, err
-        assert not status or len(err.splitlines()) == 1
-        return err if status else out
-
-    return command
-
-
-def table(path):
-    return pd.read_csv(path, index_col=0)
 
 
 def test_fit_then_transform(run, tmp_path):
@@ -109,6 +78,8 @@ def test_cluster_and_rank(run):
         ("fit data.csv -k 2 -o out --device tpu", 1, "Use 'cpu'"),
         ("fit gaps.csv -k 2 -o out", 1, "--missing nan"),
         ("fit scaled.h5ad -k 2 -o out", 1, "--key raw"),
+        ("fit data.csv -k 2 -o out --prepare log", 2, "log1p"),
+        ("fit data.csv -k 2 -o out --consensus --weights data.csv", 1, "--restarts"),
         ("rank data.csv --ranks 5:2", 2, "FIRST:LAST"),
         ("transform data.csv data.csv -o out", 1, "not a gpunmf model"),
     ],
@@ -121,7 +92,7 @@ def test_errors_are_one_line_and_write_nothing(run, tmp_path, line, status, caus
 
 
 def test_names_stay_text(run):
-    names = ["=1+1", "+cmd", "-2+3", "@SUM(A1)", "a;=B1", r"$\frac{$", "-5", "漢字"]
+    names = ["=1+1", "+cmd", "-2+3", "@SUM(A1)", "a;=B1", r"$\frac{$", "-5", "ζήτα"]
     FRAME.set_axis(names, axis=1).rename(index={"cell0": "=A1"}).to_csv("data.csv")
     run("fit data.csv -k 2 -o out")
     with open("out/H.csv", encoding="utf-8") as file:
@@ -134,6 +105,7 @@ def test_names_stay_text(run):
             *names[5:],
         ]
     assert table("out/W.csv").index[0] == "'=A1"
+    assert "'=1+1" in set(table("out/components.csv").iloc[0])
     assert list(gpunmf.load("out/model.npz").feature_names_in_) == names
 
 

@@ -1,6 +1,7 @@
 """Arguments and errors. Nothing heavy is imported until a command runs, so help is instant."""
 
 import argparse
+import csv
 import importlib
 import os
 import sys
@@ -9,6 +10,15 @@ from typing import Any, NoReturn
 
 from gpunmf import __version__
 
+PREPARATIONS = ("tfidf", "log1p", "unit-variance", "clip")
+_FLAGS = {
+    "NMF(missing_values=np.nan)": "--missing nan",
+    "NMF(allow_negative=True)": "--allow-negative",
+    "clip them at 0": "clip them at 0 with --prepare clip",
+    "Raise max_iter, or tol,": "Raise --max-iter, or --tol,",
+}
+"""The library's cures, in the command line's words."""
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
@@ -16,6 +26,16 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"gpunmf: error: {message}. See {self.prog} --help.\n")
+
+
+class _Names(argparse.Action):
+    """Names given together, by commas, or by repeating the flag. Double quotes protect a comma."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        names = [name for value in values for row in csv.reader([value]) for name in row]
+        setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or []), *names])
+        if self.dest == "prepare" and (unknown := [n for n in names if n not in PREPARATIONS]):
+            parser.error(f"--prepare takes {', '.join(PREPARATIONS)}, not {unknown[0]!r}")
 
 
 def _count(text: str) -> int:
@@ -53,8 +73,13 @@ def _add_data(parser: argparse.ArgumentParser, needs_output: bool = True) -> Non
     )
     reading = parser.add_argument_group("reading the file")
     reading.add_argument("--transpose", action="store_true", help="swap samples and features")
-    reading.add_argument("--key", help="which of several matrices; in .h5ad: X, raw or a layer")
-    reading.add_argument("--format", help="table, edges, gct, mtx, npy, npz, mat, h5 or h5ad")
+    reading.add_argument(
+        "--key", help="which of several matrices or sheets; in AnnData: X, raw or a layer"
+    )
+    reading.add_argument(
+        "--format",
+        help="table, edges, triplets or cube; or the kind of file, if its suffix does not say",
+    )
     reading.add_argument(
         "--header", type=_yes, metavar="yes|no", help="whether the first row holds names"
     )
@@ -63,6 +88,14 @@ def _add_data(parser: argparse.ArgumentParser, needs_output: bool = True) -> Non
     )
     reading.add_argument("--encoding", help="the code page of text that is not Unicode")
     reading.add_argument("--decimal", metavar=".|,", help="the decimal mark")
+    reading.add_argument(
+        "--drop",
+        action=_Names,
+        nargs="*",
+        metavar="NAME",
+        help="rows or columns to leave out; with no name, keep totals and annotations",
+    )
+    reading.add_argument("--feature-type", metavar="TYPE", help="keep one type of 10x feature")
 
 
 def _add_fitting(parser: argparse.ArgumentParser, one_model: bool = True, loss: bool = True) -> Any:
@@ -96,6 +129,56 @@ def _add_fitting(parser: argparse.ArgumentParser, one_model: bool = True, loss: 
     return group
 
 
+def _add_objective(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("what is fitted")
+    group.add_argument("--missing", choices=["nan", "zero"], help="which entries are unknown")
+    group.add_argument(
+        "--prepare",
+        action=_Names,
+        nargs="+",
+        metavar="STEP",
+        help=f"any of {', '.join(PREPARATIONS)}, in the order given",
+    )
+    for side in "WH":
+        group.add_argument(
+            f"--alpha-{side.lower()}",
+            f"--alpha-{side}",
+            dest=f"alpha_{side}",
+            type=float,
+            metavar="X",
+            help=f"penalty on {side}" + ("; by default that on W" if side == "H" else ""),
+        )
+    group.add_argument("--l1-ratio", type=float, metavar="X", help="the penalties' L1 share")
+    return group
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+    _add_data(fit)
+    _add_fitting(fit).add_argument(
+        "--consensus", action="store_true", help="merge the restarts, by default 50"
+    )
+    group = _add_objective(fit)
+    group.add_argument("--alpha-volume", type=float, metavar="X", help="minimum-volume penalty")
+    group.add_argument("--alpha-graph", type=float, metavar="X", help="draws neighbours together")
+    group.add_argument("--allow-negative", action="store_true", help="for noise that crosses zero")
+    group.add_argument("--known", metavar="FILE", help="components to hold fixed; -k counts them")
+    group.add_argument("--weights", metavar="FILE", help="of each entry, row or column")
+    group.add_argument(
+        "--normalize", choices=["sum", "norm", "max"], help="scale each component to 1"
+    )
+
+
+def _add_programs(programs: argparse.ArgumentParser) -> None:
+    _add_data(programs)
+    programs.add_argument("-k", type=_ranks, required=True, help="8, 5:12 (both included) or 5,8")
+    group = _add_fitting(programs, one_model=False)
+    group.add_argument(
+        "--genes", "--n-genes", dest="n_genes", type=_count, metavar="N", help="default: 2000"
+    )
+    group.add_argument("--density-threshold", type=float, metavar="X", help="default: 0.5")
+    group.add_argument("--layer", dest="key", help="the same as --key")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="gpunmf", description="Nonnegative matrix factorization of a data file.")
     parser.add_argument("--version", action="version", version=f"gpunmf {__version__}")
@@ -104,10 +187,8 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose)
 
-    fit = command("fit", "factorize a matrix: W.csv, H.csv, model.npz and summary.png")
-    _add_data(fit)
-    _add_fitting(fit).add_argument(
-        "--missing", choices=["nan", "zero"], help="which entries are unknown"
+    _add_fit(
+        command("fit", "factorize a matrix: W.csv, H.csv, components.csv, a model and a figure")
     )
     cluster = command(
         "cluster", "cluster points or a graph: labels.csv, W.csv, model.npz and summary.png"
@@ -126,6 +207,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_fitting(rank, one_model=False).add_argument(
         "--method", choices=["cv", "stability"], default="cv"
+    )
+    _add_objective(rank)
+    _add_programs(
+        command("programs", "find gene programmes in single-cell counts: tables and a figure")
     )
     transform = command("transform", "apply a saved model to new samples: W.csv")
     transform.add_argument("model", metavar="MODEL", help="a model.npz that fit wrote")
@@ -148,18 +233,19 @@ def main(argv: list[str] | None = None) -> int:
 
     def say(kind: str, message: Any) -> None:
         text = "".join(c if c.isprintable() else " " for c in str(message))
+        for python, flag in _FLAGS.items():
+            text = text.replace(python, flag)
         print(f"gpunmf: {kind}: {' '.join(text.split())}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("default" if speaks else "ignore", UserWarning)
         warnings.showwarning = lambda message, *_, **__: say("warning", message)
         try:
-            module = importlib.import_module(
-                f"gpunmf._cli.{'doctor' if args.command == 'doctor' else 'commands'}"
-            )
+            module = importlib.import_module(f"gpunmf._cli.{args.command}")
             return int(getattr(module, args.command)(args) or 0)
-        except KeyboardInterrupt:
-            say("error", "interrupted")
+        except KeyboardInterrupt as stop:
+            if speaks or not hasattr(stop, "raised_on_every_rank"):
+                say("error", "; ".join(["interrupted", *stop.args]))
             return 130
         except Exception as error:
             if speaks or not hasattr(error, "raised_on_every_rank"):

@@ -6,10 +6,13 @@ A job killed at any moment therefore leaves a whole checkpoint. The small file a
 name their generation, so that a part left by another write is never taken for this one's.
 """
 
+import contextlib
 import os
+import signal
+import threading
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from gpunmf import _archive
@@ -41,6 +44,7 @@ class Checkpoint:
         self.slot = 0
         self.version = _archive.VERSION
         self.written = time.monotonic()
+        self.interrupted = False
         self.saved: dict[str, Any] | None = None
         with ranks.agreeing():
             if not os.path.isdir(os.path.dirname(self.path) or "."):
@@ -80,8 +84,35 @@ class Checkpoint:
     def _part(self) -> str:
         return f"{self.path}.rank{self.ranks.rank}.{self.slot}"
 
-    def due(self) -> bool:
-        return self.ranks.first(time.monotonic() - self.written >= self.interval)
+    @contextlib.contextmanager
+    def deferring_interrupts(self) -> Iterator[None]:
+        """Ctrl-C waits for the state to be whole and saved. A second one does not."""
+
+        def note(*_: object) -> None:
+            self.interrupted = True
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        ours = threading.current_thread() is threading.main_thread() and (
+            signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        )
+        if ours:
+            signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            if ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+        if any(self.ranks.gather(self.interrupted)):
+            raise everywhere(KeyboardInterrupt(f"progress is saved in {self.path}"))
+
+    def save_if_due(self, progress: Callable[[], dict[str, Any]], last: bool) -> bool:
+        """Returns whether the fit has been interrupted."""
+        late = time.monotonic() - self.written >= self.interval
+        seen = self.ranks.gather((late, self.interrupted))
+        interrupted = any(stop for _, stop in seen)
+        if last or interrupted or any(late for late, _ in seen):
+            self.write(progress())
+        return interrupted
 
     def write(self, progress: dict[str, Any]) -> None:
         self.slot = 1 - self.slot

@@ -23,10 +23,22 @@ class TooFewComponentsError(ValueError):
 
 
 class Consensus(NamedTuple):
-    """The merged components, and each one's mean silhouette."""
+    """The merged components, and each one's mean silhouette.
+
+    `distances` are those among the restarts' components that were kept, ordered by `labels`, which
+    give the merged component that each went to.
+    """
 
     components: HostArray
     stability: HostArray
+    distances: HostArray
+    labels: HostArray
+
+    def reordered(self, order: HostArray) -> "Consensus":
+        labels = np.argsort(order)[self.labels]
+        grouped = np.argsort(labels, kind="stable")
+        distances = self.distances[np.ix_(grouped, grouped)]
+        return Consensus(self.components[order], self.stability[order], distances, labels[grouped])
 
 
 def _unit_rows(rows: HostArray) -> HostArray:
@@ -89,7 +101,9 @@ def merge(components: HostArray, threshold: float, seed: int) -> Consensus:
     order = np.argsort(-stability, kind="stable")
     lengths = np.linalg.norm(components.astype(float), axis=2).ravel()[kept]
     sizes = np.array([np.median(lengths[labels == j]) for j in range(k)])
-    return Consensus((sizes[:, None] * _unit_rows(medians))[order], stability[order])
+    return Consensus(sizes[:, None] * _unit_rows(medians), stability, among, labels).reordered(
+        order
+    )
 
 
 def co_clustering(labels: HostArray) -> HostArray:

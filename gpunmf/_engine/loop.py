@@ -129,7 +129,8 @@ class Loop(Generic[Factors]):
                     self.state = self.solver._start(self.problem, starts(chosen))
                 self.running = [Run(restart) for restart in chosen]
                 self.iteration = 0
-            with ops.phase("iterate"):
+            deferring = checkpoint.deferring_interrupts if checkpoint else contextlib.nullcontext
+            with ops.phase("iterate"), deferring():
                 stopped = self._iterate()
             self._retire([True] * len(self.running), "stopped" if stopped else "exhausted")
             if stopped:
@@ -144,7 +145,7 @@ class Loop(Generic[Factors]):
         return list(range(first, self.started))
 
     def _iterate(self) -> bool:
-        """Until the batch is empty or out of iterations; True if the callback stopped it."""
+        """Until the batch is empty or out of iterations; True if the user stopped it."""
         controls, keeps_best = self.controls, not self.solver._monotone
         watched = self.calls_back or controls.bar is not None
         earlier = self.state.factors if self.iteration and keeps_best else None
@@ -160,8 +161,8 @@ class Loop(Generic[Factors]):
             self._retire(converged, "converged")
             earlier = self.state.factors if self.running and keeps_best else None
             last = not self.running or self.iteration == controls.max_iter
-            if controls.checkpoint is not None and (last or controls.checkpoint.due()):
-                controls.checkpoint.write(self._progress())
+            if controls.checkpoint and controls.checkpoint.save_if_due(self._progress, last):
+                return True
             if controls.bar is not None:
                 controls.bar.set_postfix_str(f"objective={report['objective']:.6g}", refresh=False)
             if self.calls_back:

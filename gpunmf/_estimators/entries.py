@@ -13,6 +13,7 @@ from gpunmf._operands.containers import Data
 from gpunmf._operands.inputs import aligned, check_entries, float_type, tidy
 from gpunmf._operands.missing import known_by_mask, split_missing
 from gpunmf._operands.observed import Lines, Observed
+from gpunmf._operands.on_disk import in_memory
 from gpunmf._operands.ranks import Ranks, everywhere
 from gpunmf._warnings import warn
 
@@ -66,7 +67,7 @@ def _without_empty_lines(X: Any, lines: Lines) -> Any:
     """Whatever X holds where the weight is 0 must have no effect."""
     if lines.rows.all() and lines.columns.all():
         return X
-    X = tidy(to_host(X))
+    X = tidy(to_host(in_memory(X, "A fit with weights of 0")))
     if not sp.issparse(X):
         return np.where(np.outer(lines.rows > 0, lines.columns > 0), X, 0).astype(float_type(X))
     X = X.tocoo(copy=True)

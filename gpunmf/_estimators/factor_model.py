@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -31,6 +31,7 @@ from gpunmf._estimators.parameters import (
     check,
     one_of,
 )
+from gpunmf._estimators.preparation import Step, prepared
 from gpunmf._estimators.session import open_session
 from gpunmf._losses import LOSSES
 from gpunmf._losses.reporting import reported_loss
@@ -118,7 +119,11 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     normalize: str | None = None  # for a pickle from before it
     _sizes: HostArray | None = None
     """What `normalize` divided the fitted components by."""
-    _saved_state: ClassVar[tuple[str, ...]] = ("_sizes",)
+    _preparation: Sequence[dict[str, Any]] = ()
+    """The fields of each `Step` that the command line applied to the data of the fit."""
+    _component_names: Sequence[str] = ()
+    """Of the known components, from the command line's file."""
+    _saved_state: ClassVar[tuple[str, ...]] = ("_sizes", "_preparation", "_component_names")
     _takes_shards = False
 
     def __sklearn_tags__(self) -> Any:
@@ -177,6 +182,8 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     def _keep_components(self, job: Job, H: Factor) -> Job:
         """Returns the job whose W goes with them."""
         self._sizes = None
+        for name in ("_preparation", "_component_names"):
+            vars(self).pop(name, None)
         if self.normalize is not None:
             self._sizes = readable.sizes(job.session.ops.to_host(job.users_H(H)), self.normalize)
             job = job.dividing_components(self._sizes)
@@ -243,6 +250,8 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     ) -> Iterator[tuple[Job, Pair]]:
         check_is_fitted(self)
         with open_session(self._call(), X, reset=False, shards=self._takes_shards) as session:
+            with session.ranks.agreeing():
+                session.matrix = prepared(session.matrix, [Step(**s) for s in self._preparation])
             components = self._fitted_components()
             job = make_job(session, known_entries(session, mask, weights), components)
             run = best_W(job, components, self._transform_controls)

@@ -13,6 +13,7 @@ from gpunmf._estimators.parameters import COUNT, NONE, Seed, instance, one_of
 from gpunmf._estimators.session import open_session
 from gpunmf._estimators.symnmf import SYMMETRIC_MODEL, SymmetricModel, symmetric_input
 from gpunmf._operands.containers import Data, is_graph
+from gpunmf._operands.on_disk import in_memory
 from gpunmf._operands.placement import place
 from gpunmf._operands.resident import Dense, Sparse
 from gpunmf._operands.similarity import stored_similarity
@@ -123,6 +124,7 @@ class OnlineSymNMF(SymmetricModel):
         """
         stream: dict[str, Any] = getattr(self, "_stream", {})
         with open_session(self._call(), X, reset=not stream) as session:
+            session.matrix = in_memory(session.matrix, None)
             if self.batch_size is not None and self.aggregate != "minibatch":
                 raise ValueError(
                     "batch_size applies only to aggregate='minibatch'. Leave it unset."

@@ -224,6 +224,7 @@ def open_session(
                     to_host(X) if ops.on_host else X,
                     least_rows=0 if sharded else 1,
                     untidy=not ops.on_host,
+                    on_disk=True,
                 )
             if reset and not ops.on_host:
                 _warn_of_float64(given, matrix)

@@ -41,6 +41,7 @@ from gpunmf._estimators.session import Session, open_session
 from gpunmf._operands.base import Operand
 from gpunmf._operands.containers import Data, Names, is_graph, order_of
 from gpunmf._operands.inputs import check_entries, float_type, tidy
+from gpunmf._operands.on_disk import in_memory
 from gpunmf._operands.placement import place
 from gpunmf._operands.resident import Dense, Sparse
 from gpunmf._operands.sharded import RowSharded
@@ -335,6 +336,7 @@ class SymNMF(SymmetricModel):
         y : ignored
         """
         with open_session(self._call(), X, shards=True) as session:
+            session.matrix = in_memory(session.matrix, "SymNMF")
             kind = (
                 "adjacency"
                 if is_graph(X) and self.affinity == "nearest_neighbors"

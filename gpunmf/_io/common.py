@@ -1,20 +1,26 @@
-"""What all readers return, and their guards against sizes that cannot be real."""
+"""What all readers take and return, and their guards against sizes that cannot be real."""
 
 import gzip
+import itertools
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+import shlex
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Literal
 
+import numpy as np
 import scipy.sparse as sp
 
 from gpunmf._backends.machine import free_memory
 from gpunmf._backends.memory import size_text
+from gpunmf._backends.types import HostArray
 
 LONGEST_SIDE = 2**31 - 1
 BYTES_PER_LINE = 32
 """Allowed for each row and column of a sparse matrix, however few its entries."""
+CELLS_AND_GENES = ("the cells", "the genes")
+GRAPHS = ("edge list", "graph file")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +39,46 @@ class Matrix:
     _kind: str = "matrix"
     _sides: tuple[str, str] = ("the file's rows", "the file's columns")
     _other_keys: tuple[str, ...] = ()
+    _feature_types: list[str] | None = None
+    _image: tuple[int, int] | None = None
+
+
+@dataclass
+class Reading:
+    """A file, the options of `read_matrix`, and what is to be said once it has been read.
+
+    `purpose` is what the command needs, and `wanted` has names that are known to be data. With
+    `may_stream`, a large X is left on disk, and with `should_stream` any is. `exact` asks for
+    correctly rounded numbers however large the file.
+    """
+
+    path: Path
+    key: str | None = None
+    format: str | None = None
+    header: bool | None = None
+    row_names: bool | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    drop: Sequence[str] | None = None
+    feature_type: str | None = None
+    purpose: Literal["matrix", "graph", "genes"] | None = None
+    wanted: Collection[str] = ()
+    may_stream: bool = False
+    should_stream: bool = False
+    exact: bool = False
+    guessed_encoding: bool = False
+    notes: list[str] = field(default_factory=list)
+    dropped: set[str] = field(default_factory=set)
+
+    def drops(self, name: str) -> bool:
+        """Whether the user asked to leave this name out; it then counts as found."""
+        if name not in (self.drop or ()):
+            return False
+        self.dropped.add(name)
+        return True
+
+    def streams(self, size: float) -> bool:
+        return self.should_stream or (self.may_stream and size > free_memory() / 4)
 
 
 def hint(option: str, value: str = "...") -> str:
@@ -40,7 +86,12 @@ def hint(option: str, value: str = "...") -> str:
     flag = "--" + option.replace("_", "-")
     if value in ("True", "False"):
         return f"{option}={value} ({flag} {'yes' if value == 'True' else 'no'})"
-    return f"{option}={value!r} ({flag} {value})"
+    return f"{option}={[value] if option == 'drop' else value!r} ({flag} {shlex.quote(value)})"
+
+
+def listed(names: Iterable[Any], most: int = 8) -> str:
+    quoted = [repr(str(name)[:40]) for name in names]
+    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" * (len(quoted) > most))
 
 
 def open_bytes(path: Path) -> IO[bytes]:
@@ -84,17 +135,38 @@ def as_csr(matrix: Any) -> Any:
     return sp.csr_array(matrix)
 
 
-def choose(shapes: dict[str, tuple[int, ...]], key: str | None) -> str:
-    """The matrix to read. Vectors are passed over unless there is nothing else."""
-    matrices = {name: shape for name, shape in shapes.items() if len(shape) == 2}
-    proper = [name for name, shape in matrices.items() if min(shape) > 1] or list(matrices)
-    if key in matrices or (key is None and len(proper) == 1):
+def choose(shapes: dict[str, tuple[int, ...]], reading: Reading) -> str:
+    """The matrix or cube to read. Vectors are passed over unless there is nothing else."""
+    key, sides = reading.key, (3,) if reading.format == "cube" else (2, 3)
+    arrays = {name: shape for name, shape in shapes.items() if len(shape) in sides}
+    proper = [name for name, shape in arrays.items() if min(shape) > 1] or list(arrays)
+    if key in arrays or (key is None and len(proper) == 1):
         return key or proper[0]
-    if not matrices:
-        raise ValueError("it holds no two-dimensional array of numbers.")
-    listed = ", ".join(f"{name!r} ({shape[0]} x {shape[1]})" for name, shape in matrices.items())
+    if not arrays:
+        raise ValueError(f"it holds no array of numbers with {sides[0]} dimensions.")
+    sizes = ", ".join(f"{name!r} ({' x '.join(map(str, arrays[name]))})" for name in arrays)
     problem = "it holds several matrices" if key is None else f"it has no matrix {key!r}, only"
-    raise ValueError(f"{problem}: {listed}. Pick one, such as {hint('key', proper[0])}.")
+    largest = max(proper, key=lambda name: math.prod(arrays[name]))
+    raise ValueError(f"{problem}: {sizes}. Pick one, such as {hint('key', largest)}.")
+
+
+def keeping(matrix: Matrix, rows: HostArray | None, columns: HostArray | None) -> Matrix:
+    """With the rows and columns that are marked True; None keeps all."""
+
+    def kept(names: list[str] | None, marks: HostArray) -> list[str] | None:
+        return names and list(itertools.compress(names, marks))
+
+    if rows is not None and not rows.all():
+        X = matrix.X[np.flatnonzero(rows)]
+        matrix = replace(matrix, X=X, row_names=kept(matrix.row_names, rows), _image=None)
+    if columns is not None and not columns.all():
+        matrix = replace(
+            matrix,
+            X=matrix.X[:, np.flatnonzero(columns)],
+            column_names=kept(matrix.column_names, columns),
+            _feature_types=kept(matrix._feature_types, columns),
+        )
+    return matrix
 
 
 def texts(values: Iterable[Any]) -> list[str]:

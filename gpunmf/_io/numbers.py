@@ -1,11 +1,12 @@
-"""Numbers as people write them: with decimal commas, digit grouping and missing values."""
+"""Numbers as people write them: with decimal commas, digit grouping and missing values.
 
+pandas reads the plain ones, and hands the rest over as text.
+"""
+
+import math
 import re
 from collections.abc import Iterable
 
-import numpy as np
-
-from gpunmf._backends.types import HostArray
 from gpunmf._io.common import hint
 from gpunmf._io.text import MISSING, Row, is_number
 
@@ -16,7 +17,7 @@ _GROUPED = {
 }
 
 
-def decimal_mark(rows: Iterable[Row], delimiter: str) -> str:
+def decimal_mark(rows: Iterable[Row], delimiter: str) -> str | None:
     """What the numbers themselves show. 1,234 alone shows nothing, nor 1.234 among semicolons."""
     doubt = None
     for line, cells in rows:
@@ -36,35 +37,17 @@ def decimal_mark(rows: Iterable[Row], delimiter: str) -> str:
             f"line {doubt[0]} has {doubt[1]!r}, whose mark may be a decimal or group thousands. "
             f"Name the decimal mark: {hint('decimal', '.')} or {hint('decimal', ',')}."
         )
-    return "."
+    return None
 
 
-def _number(cell: str, mark: str, line: int) -> float:
-    if cell.lower() in MISSING:
-        return np.nan
+def number(cell: str, mark: str) -> float | None:
+    """NaN for an empty cell or NA, and None for what is not a number."""
+    if (word := cell.lower()) in MISSING or word in ("true", "false"):
+        return math.nan if word in MISSING else float(word == "true")
     text, other = cell.replace("−", "-"), ",."[mark == ","]
     if _GROUPED[mark].fullmatch(text):
         text = re.sub(rf"[^-+\d{mark}]", "", text)
     try:
-        if other in text or "_" in text:
-            raise ValueError
-        return float(text.replace(mark, "."))
+        return None if other in text or "_" in text else float(text.replace(mark, "."))
     except ValueError:
-        style = f" with {mark!r} as the decimal mark" if is_number(cell) else ""
-        raise ValueError(
-            f"line {line} has {cell[:40]!r}, which is not a number{style}. Only the first row and "
-            "column may hold names: correct the value, or remove its column."
-        ) from None
-
-
-def numbers(cells: list[str], mark: str, line: int) -> HostArray:
-    """Empty cells and NA become NaN."""
-    joined = "".join(cells)
-    if "_" not in joined and (mark == "." or "." not in joined):
-        try:
-            return np.array(
-                cells if mark == "." else [cell.replace(",", ".") for cell in cells], float
-            )
-        except ValueError:
-            pass
-    return np.array([_number(cell, mark, line) for cell in cells])
+        return None

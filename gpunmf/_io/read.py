@@ -1,108 +1,142 @@
-"""`read_matrix`: picks the reader, and checks what it returns."""
+"""`read_matrix`: calls the reader, and checks and finishes what it returns."""
 
+import codecs
+import collections
 import os
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from gpunmf._io import arrays, edges, hdf5, tables
-from gpunmf._io.common import Matrix, hint
-from gpunmf._io.text import Text
+import numpy as np
 
-_SUFFIXES = {
-    ".npy": "npy",
-    ".npz": "npz",
-    ".mtx": "mtx",
-    ".mat": "mat",
-    ".gct": "gct",
-    ".h5": "h5",
-    ".hdf5": "h5",
-    ".h5ad": "h5ad",
-    ".edges": "edges",
-    ".edgelist": "edges",
-    ".el": "edges",
-    ".csv": "csv",
-    ".tsv": "csv",
-    ".tab": "csv",
-    ".txt": "txt",
-    ".dat": "txt",
-}
-_TEXT = ("header", "row_names", "encoding", "decimal")
-_OPTIONS: dict[str, tuple[str, ...]] = {
-    "table": _TEXT,
-    "csv": _TEXT,
-    "txt": _TEXT,
-    "edges": ("header", "encoding", "decimal"),
-    "gct": ("encoding", "decimal"),
-    "mtx": ("encoding",),
-    "folder": ("encoding",),
-    "npy": (),
-    "npz": ("key",),
-    "mat": ("key",),
-    "h5": ("key",),
-    "h5ad": ("key",),
-}
-FORMATS = ("table", "edges", "gct", "mtx", "npy", "npz", "mat", "h5", "h5ad")
+from gpunmf._io.common import CELLS_AND_GENES, Matrix, Reading, hint, keeping, listed
+from gpunmf._io.formats import Format, format_of
+from gpunmf._io.text import guessed_code_page
+from gpunmf._warnings import warn
+
+GENES = "Gene Expression"
 
 
-def _read_text(
-    path: Path, kind: str, header: Any, row_names: Any, encoding: Any, decimal: Any
-) -> Matrix:
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal={decimal!r} must be '.' or ','.")
-    text = Text(path, encoding, "\t" if kind == "gct" else None)
-    if kind == "gct":
-        return tables.read_gct(text, decimal)
-    if kind == "edges" or (
-        kind != "table" and row_names is None and edges.looks_like_edges(text, kind == "txt")
-    ):
-        return edges.read_edges(text, header, decimal)
-    return tables.read_table(text, header, row_names, decimal)
+def _check_options(reading: Reading, kind: Format) -> None:
+    for name in ("key", "header", "row_names", "encoding", "decimal"):
+        if getattr(reading, name) is not None and name not in kind.options:
+            raise ValueError(
+                f"the option {name} does not apply to this kind of file. Leave it out."
+            )
+    if reading.decimal not in (None, ".", ","):
+        raise ValueError(f"decimal={reading.decimal!r} must be '.' or ','.")
+    try:
+        codecs.lookup(reading.encoding or "utf-8")
+    except LookupError:
+        raise ValueError(
+            f"the encoding {reading.encoding!r} is unknown. Use a name such as 'cp1252'."
+        ) from None
+    if not kind.may_be_gzipped:
+        with open(reading.path, "rb") as file:
+            if file.read(2) == b"\x1f\x8b":
+                raise ValueError("it is gzipped. Unzip it first, with gunzip.")
 
 
-def read_any(
-    path: Path, format: str | None, options: dict[str, Any], may_map: bool = False
-) -> Matrix:
+def _decoded(reading: Reading, kind: Format) -> Matrix:
+    """Text that turns out not to be Unicode is read again."""
+    try:
+        return kind.read(reading)
+    except UnicodeDecodeError as error:
+        if reading.encoding is not None or "encoding" not in kind.options:
+            raise ValueError(
+                f"it is not {error.encoding} text. Give its code page, such as "
+                f"{hint('encoding', 'cp1252')}."
+            ) from None
+        reading.encoding, reading.guessed_encoding = guessed_code_page(error), True
+    reading.notes[:] = [
+        f"it is not Unicode, and is read as {reading.encoding}. The numbers do not depend on that. "
+        f"If names look wrong, give the code page: {hint('encoding', 'NAME')}."
+    ]
+    return kind.read(reading)
+
+
+def _pixels_by_bands(reading: Reading, found: Matrix) -> Matrix:
+    height, width, bands = shape = found.X.shape
+    if reading.format != "cube" and reading.key is None:
+        raise ValueError(
+            f"it holds an array of shape {shape}. If that is an image cube, height x width x "
+            f"bands, pass {hint('format', 'cube')}."
+        )
+    if reading.format != "cube" or height != width == bands:
+        reading.notes.append(
+            f"its shape {shape} is taken as height x width x bands. If the bands come first, move "
+            "them last with numpy.moveaxis."
+        )
+    X, sides = found.X.reshape(height * width, bands), ("the pixels", "the bands")
+    return Matrix(X, None, None, "image cube", sides, _image=(height, width))
+
+
+def _check_matrix(found: Matrix) -> None:
+    if len(found.X.shape) != 2 or found.X.dtype.kind not in "biufc":
+        raise ValueError(
+            f"it holds an array of {found.X.dtype} with shape {found.X.shape}, not a matrix of "
+            "numbers."
+        )
+    for names, length in zip((found.row_names, found.column_names), found.X.shape, strict=True):
+        if names is not None and len(names) != length:
+            raise ValueError(
+                f"it has {len(names)} names for a side of length {length}. "
+                "Check that its parts belong together."
+            )
+
+
+def _of_one_type(reading: Reading, found: Matrix) -> Matrix:
+    wanted, kinds = reading.feature_type, set(found._feature_types or ())
+    if wanted is None and reading.purpose == "genes" and kinds > {GENES}:
+        reading.notes.append(f"only its genes are read, not its {listed(sorted(kinds - {GENES}))}.")
+        wanted = GENES
+    if wanted is not None and found._feature_types is None and found._sides != CELLS_AND_GENES:
+        raise ValueError("the option feature_type does not apply to this file. Leave it out.")
+    types = found._feature_types or [GENES] * bool(wanted) * found.X.shape[1]
+    counts = collections.Counter(types)
+    counted = ", ".join(f"{count:,} {kind!r}" for kind, count in counts.items())
+    if wanted is not None:
+        if wanted not in counts:
+            raise ValueError(f"it has no features of type {wanted!r}, only {counted}.")
+        found, counts = (
+            keeping(found, None, np.array(types) == wanted),
+            collections.Counter([wanted]),
+        )
+    elif len(counts) > 1:
+        reading.notes.append(
+            f"its features are of several types, and all are read: {counted}. For one type, pass "
+            f"{hint('feature_type', GENES if GENES in counts else types[0])}."
+        )
+    return (
+        replace(found, _sides=("the cells", "the features")) if counts.keys() - {GENES} else found
+    )
+
+
+def _without_dropped(reading: Reading, found: Matrix) -> Matrix:
+    """Of the names that the reader has not dealt with."""
+    if not (pending := set(reading.drop or ()) - reading.dropped):
+        return found
+    sides = found.row_names, found.column_names
+    if unknown := sorted(pending.difference(*filter(None, sides))):
+        raise ValueError(f"it has no row or column {listed(unknown)} to drop. Check the spelling.")
+    rows, columns = (np.array([n not in pending for n in side]) if side else None for side in sides)
+    return keeping(found, rows, columns)
+
+
+def read(reading: Reading) -> Matrix:
+    path, name = reading.path, "data"
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist. Check the path.")
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    kind = "folder" if path.is_dir() else format or _SUFFIXES.get(suffix)
-    readers: dict[str | None, Callable[..., Matrix]] = {
-        "folder": arrays.read_folder,
-        "mtx": arrays.read_mtx,
-        "npz": arrays.read_npz,
-        "mat": arrays.read_mat,
-        "npy": lambda path: arrays.read_npy(path, may_map),
-        "h5": hdf5.read_h5,
-        "h5ad": hdf5.read_h5ad,
-    }
     try:
-        if kind is None or format not in (None, *FORMATS):
-            raise ValueError(
-                "its format is unknown. "
-                f"Name one of {', '.join(FORMATS)}, such as {hint('format', 'table')}."
-            )
-        for name, value in options.items():
-            if value is not None and name not in _OPTIONS[kind]:
-                raise ValueError(
-                    f"the option {name} does not apply to this kind of file. Leave it out."
-                )
-        if kind in readers:
-            found = readers[kind](path, *(options[name] for name in _OPTIONS[kind]))
-        else:
-            found = _read_text(path, kind, *(options[name] for name in _TEXT))
-        if len(found.X.shape) != 2 or found.X.dtype.kind not in "biufc":
-            raise ValueError(
-                f"it holds an array of {found.X.dtype} with shape {found.X.shape}, not a matrix of "
-                "numbers."
-            )
-        for names, length in zip((found.row_names, found.column_names), found.X.shape, strict=True):
-            if names is not None and len(names) != length:
-                raise ValueError(
-                    f"it has {len(names)} names for a side of length {length}. "
-                    "Check that its parts belong together."
-                )
-        return found
+        name, kind = format_of(reading)
+        _check_options(reading, kind)
+        found = _decoded(reading, kind)
+        if len(found.X.shape) == 3:
+            found = _pixels_by_bands(reading, found)
+        elif reading.format == "cube":
+            raise ValueError(f"it holds an array of shape {found.X.shape}, not a cube.")
+        _check_matrix(found)
+        found = _without_dropped(reading, _of_one_type(reading, found))
     except (ImportError, PermissionError):
         raise
     except MemoryError as error:
@@ -110,12 +144,12 @@ def read_any(
             f"Cannot read {path}: it does not fit in memory, or declares a false size."
         ) from error
     except Exception as error:  # each library has its own errors for a damaged file
-        detail = (
-            error
-            if type(error) is ValueError
-            else f"it is damaged, or not a {kind} file ({error})."
-        )
+        ours = type(error) is ValueError
+        detail = error if ours else f"it is damaged, or not a {name} file ({error})."
         raise ValueError(f"Cannot read {path}: {detail}") from error
+    for note in reading.notes:
+        warn(f"{path}: {note}")
+    return found
 
 
 def read_matrix(
@@ -127,36 +161,56 @@ def read_matrix(
     row_names: bool | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    drop: str | Sequence[str] | None = None,
+    feature_type: str | None = None,
 ) -> Matrix:
     """Read a data file, keeping its names, and keeping sparse data sparse.
 
-    10x, AnnData and GCT data come with cells or samples in rows, and all else as it is stored.
-    The options are needed only when the file is ambiguous, and the error then names the one.
+    Single-cell and GCT data come with cells or samples in rows, and all else as it is stored.
+    A guess that could change the matrix is said in a warning or asked as an error, and either
+    names the option that settles it.
 
     Parameters
     ----------
     path : str or path-like
-        ``.npy``, ``.npz``, ``.mtx``, ``.csv``, ``.tsv``, ``.gct``, ``.mat``, ``.h5``, ``.h5ad``,
-        an edge list or a 10x folder. Text, ``.npy`` and ``.mat`` files may be gzipped.
+        A file of one of the formats, a 10x folder or a zarr store.
     key : str, optional
-        Which of several matrices. In an ``.h5ad`` file: "X", "raw" or a layer.
-    format : {"table", "edges", "gct", "mtx", "npy", "npz", "mat", "h5", "h5ad"}, optional
-    header, row_names : bool, optional
-        Whether a table's first row, or first column, holds names.
+        Which of several matrices or sheets. In AnnData: "X", "raw" or a layer.
+    format : str, optional
+        By default the suffix decides. "table", "edges" and "triplets" (row, column, value) are
+        layouts of text, Excel or Parquet files, and "cube" is an array of height x width x bands.
+        The others are "gct", "xlsx", "parquet", "mtx", "npy", "npz", "mat", "h5", "h5ad", "loom",
+        "zarr", "gml", "graphml" and "pajek".
+    header : bool, optional
+        Whether the first row holds names.
+    row_names : bool, optional
+        Whether a table's first column holds names.
     encoding : str, optional
         The code page of text that is not Unicode.
     decimal : {".", ","}, optional
+        The decimal mark.
+    drop : str or list of str, optional
+        Rows or columns to leave out. Columns without a header are "1", "2" and so on. An empty
+        list keeps the totals and annotations that a table would lose.
+    feature_type : str, optional
+        Keep one type of 10x feature, such as "Gene Expression".
 
     Returns
     -------
     matrix : object with `X`, `row_names` and `column_names`
         Empty cells are NaN. Names are lists of str, or None.
     """
-    options = {
-        "key": key,
-        "header": header,
-        "row_names": row_names,
-        "encoding": encoding,
-        "decimal": decimal,
-    }
-    return read_any(Path(path), format, options)
+    names = None if drop is None else [drop] if isinstance(drop, str) else list(map(str, drop))
+    return read(
+        Reading(
+            Path(path),
+            key=key,
+            format=format,
+            header=header,
+            row_names=row_names,
+            encoding=encoding,
+            decimal=decimal,
+            drop=names,
+            feature_type=feature_type,
+        )
+    )

@@ -156,6 +156,10 @@ class Operand:
         """A copy of the rows with these numbers, which are in order."""
         raise NotImplementedError
 
+    def batches(self, order: HostArray, size: int) -> Iterator["Resident"]:
+        """The rows in this order, so many at a time."""
+        return (self.take_rows(order[low : low + size]) for low in range(0, len(order), size))
+
     def scaled(self, rows: HostArray, columns: HostArray) -> "Operand":
         """With each of this rank's rows, and each column, multiplied by a number."""
         raise NotImplementedError

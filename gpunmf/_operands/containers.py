@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from gpunmf._backends.memory import is_sparse, on_gpu
+from gpunmf._operands.on_disk import OnDisk
 
 Data: TypeAlias = Any
 """What a user passes for a matrix, until `clean` has found out what it is."""
@@ -35,10 +36,14 @@ def is_graph(X: Data) -> bool:
     return _is(X, "networkx", "Graph")
 
 
+def is_anndata(X: Data) -> bool:
+    return _is(X, "anndata", "AnnData")
+
+
 def names_of(X: Data) -> Names:
     if _is(X, "pandas", "DataFrame"):
         return Names(X.index.tolist(), X.columns.tolist())
-    if _is(X, "anndata", "AnnData"):
+    if is_anndata(X):
         return Names(X.obs_names.tolist(), X.var_names.tolist())
     if _is(X, "polars", "DataFrame"):
         return Names(None, X.columns)
@@ -79,12 +84,23 @@ def _advice(X: object) -> str:
     return "Pass an array, a sparse matrix, a pandas or Polars frame, AnnData or a NetworkX graph"
 
 
+def _of_anndata(adata: Any) -> Any:
+    """A backed view's own X would be read whole."""
+    if adata.isbacked and adata.is_view and hasattr(adata, "_adata_ref"):
+        return unwrapped(adata._adata_ref, "X")[adata._oidx, adata._vidx]
+    return adata.X
+
+
 def unwrapped(X: Data, name: str) -> Any:
-    """A container's matrix; an array-like as it is; and an error for anything else."""
-    if _is(X, "anndata", "AnnData"):
-        if X.X is None:
-            raise ValueError(f"{name} is an AnnData with no X. Pass one of its layers.")
-        X = X.X
+    """A container's matrix, an array-like as it is or as `OnDisk`, and else an error."""
+    if is_anndata(X) and (X := _of_anndata(X)) is None:
+        raise ValueError(f"{name} is an AnnData with no X. Pass one of its layers.")
+    if isinstance(X, OnDisk):
+        return X
+    if _is(X, "anndata.abc", "CSRDataset", "CSCDataset"):
+        return OnDisk.of(X.group)
+    if _is(X, "h5py", "Dataset") or _is(X, "zarr", "Array") or _is(X, "dask.array", "Array"):
+        return OnDisk.of(X)
     if _is(X, "pandas", "DataFrame"):
         return _from_pandas(X)
     if _is(X, "polars", "DataFrame"):

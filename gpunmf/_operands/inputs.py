@@ -12,6 +12,7 @@ from gpunmf._backends.protocol import BAD_INDICES
 from gpunmf._backends.types import FloatType
 from gpunmf._operands.base import Summary
 from gpunmf._operands.containers import Data, Names, names_of, order_of, unwrapped
+from gpunmf._operands.on_disk import OnDisk, by_blocks, in_memory
 
 
 def float_type(matrix: Any) -> FloatType:
@@ -71,10 +72,13 @@ def holds_integers(X: Data) -> bool:
     return all(re.match(r"u?int|bool|sparse\[u?int", str(kind).lower()) for kind in kinds)
 
 
-def clean(X: Data, name: str = "X", least_rows: int = 1, untidy: bool = False) -> Any:
+def clean(
+    X: Data, name: str = "X", least_rows: int = 1, untidy: bool = False, on_disk: bool = False
+) -> Any:
     """A two-dimensional numeric array or tidy sparse matrix. X is never written to.
 
-    With `untidy`, a sparse matrix stays where it is, for a GPU to check.
+    With `untidy`, a sparse matrix stays where it is, for a GPU to check. With `on_disk`, so
+    does a matrix in a file, whose blocks are tidied as they are read.
     """
     X = foreign.adopted(X) if foreign.is_foreign(X) else X
     if isinstance(X, np.ma.MaskedArray):
@@ -82,7 +86,8 @@ def clean(X: Data, name: str = "X", least_rows: int = 1, untidy: bool = False) -
             f"{name} is a masked array. Pass its .data, and mask=~{name}.mask to NMF.fit."
         )
     X = unwrapped(X, name)
-    if not on_gpu(X) and not is_sparse(X):
+    X = X if on_disk else in_memory(X, None)
+    if not (on_gpu(X) or is_sparse(X) or isinstance(X, OnDisk)):
         X = np.asarray(X)
     if X.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {name} is complex. Pass abs({name}).")
@@ -97,6 +102,8 @@ def clean(X: Data, name: str = "X", least_rows: int = 1, untidy: bool = False) -
                 f"{name} has {count} {word}(s) (shape={X.shape}) while a minimum of {least} is "
                 "required."
             )
+    if isinstance(X, OnDisk):
+        return X.mapped(lambda block: tidy(_compressed(block)), float_type(X)) if X.sparse else X
     if is_sparse(X):
         return _compressed(X) if untidy else tidy(_compressed(X))
     return X if X.dtype.kind in "biuf" else _numbers(X.astype(object), name)
@@ -124,17 +131,13 @@ class _Entry(NamedTuple):
 
 
 def _first_bad(matrix: Any, signed: bool) -> _Entry | None:
-    matrix = tidy(to_host(matrix))
-    step = max(1, matrix.shape[0] if sp.issparse(matrix) else (1 << 20) // matrix.shape[1])
-    for low in range(0, matrix.shape[0], step):
-        block = sp.coo_array(
-            matrix.tocsr() if sp.issparse(matrix) else matrix[low : low + step].astype(float)
-        )
+    for rows, found in by_blocks(tidy(matrix)):
+        block = sp.coo_array(found if sp.issparse(found) else found.astype(float))
         bad = np.flatnonzero(~np.isfinite(block.data) | (not signed) & (block.data < 0))
         if len(bad):
             first = bad[0]
             return _Entry(
-                low + int(block.row[first]), int(block.col[first]), float(block.data[first])
+                rows.start + int(block.row[first]), int(block.col[first]), float(block.data[first])
             )
     return None
 

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from gpunmf._backends.memory import to_host
 from gpunmf._operands.inputs import clean, float_type, tidy
 from gpunmf._operands.observed import Observed
+from gpunmf._operands.on_disk import in_memory
 
 
 def known_by_mask(mask: Any, shape: tuple[int, int]) -> Any:
@@ -24,7 +25,8 @@ def known_by_mask(mask: Any, shape: tuple[int, int]) -> Any:
 
 def split_missing(X: Any, missing_values: float | None, mask: Any) -> tuple[Any, Observed]:
     """A host copy of X with zeros at its unknown entries, and which entries are known."""
-    X, known = tidy(to_host(X)), None if mask is None else known_by_mask(mask, X.shape)
+    X = tidy(to_host(in_memory(X, "A fit with unknown entries or full weights")))
+    known = None if mask is None else known_by_mask(mask, X.shape)
     values = X.data if sp.issparse(X) else X
     marker = np.isnan(values) if missing_values != 0 else values == 0
     marker &= missing_values is not None

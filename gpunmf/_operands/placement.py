@@ -11,10 +11,11 @@ from gpunmf._backends.types import FloatType
 from gpunmf._operands.base import Operand, Summary
 from gpunmf._operands.blocked import Blocked
 from gpunmf._operands.inputs import check_entries, float_type
+from gpunmf._operands.on_disk import OnDisk, in_memory
 from gpunmf._operands.ranks import Ranks, everywhere
 from gpunmf._operands.resident import resident
 from gpunmf._operands.sharded import RowSharded
-from gpunmf._operands.streamed import Streamed, stored_bytes
+from gpunmf._operands.streamed import FromDisk, Streamed, stored_bytes
 
 SMALL_BYTES = 1 << 26
 """Jobs below this size skip asking how much memory is free."""
@@ -39,6 +40,8 @@ def unit_for(magnitude: float, degree: float = 2.0) -> float:
 
 
 def _hold(ops: Backend, matrix: Any, dtype: FloatType, unit: float, may_stream: bool) -> Operand:
+    if isinstance(matrix, OnDisk):
+        return FromDisk(ops, matrix, dtype, unit)
     sparse, in_reach = is_sparse(matrix), on_gpu(matrix) != ops.on_host
     converted = unit != 1 or float_type(matrix) != dtype
     if may_stream and in_reach and not sparse and (converted or is_mapped(matrix)):
@@ -77,6 +80,7 @@ def place(
         raise everywhere(ValueError(f"No rank has any rows of {name}."))
     dtype = np.result_type(*kinds) if dtype is None else dtype
     with ranks.agreeing():
+        matrix = matrix if may_stream else in_memory(matrix, "This solver or option")
         X = _hold(ops, matrix, dtype, unit or 1.0, may_stream)
         check_entries(matrix, X.summary, name, signed)
     if unit is None:

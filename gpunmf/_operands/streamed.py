@@ -3,20 +3,28 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
+from gpunmf._backends.machine import free_memory
 from gpunmf._backends.memory import is_sparse, on_gpu
 from gpunmf._backends.protocol import Backend
 from gpunmf._backends.types import Array, Factor, FloatType, HostArray
 from gpunmf._operands.base import Found, Operand, Resident, Summary, digest_of, joined_fields, like
+from gpunmf._operands.on_disk import LEAST_BLOCKS, OnDisk
 from gpunmf._operands.rescaled import Rescaled
 from gpunmf._operands.resident import resident
 
 BLOCK_BYTES = 1 << 25
+MOST_SWEEPS = 16
+"""Over a file, to gather one pass's random batches, if memory allows."""
 
 
 def stored_bytes(matrix: Any, dtype: FloatType) -> int:
     """What the matrix takes on a backend, a sparse one with its transposed copy."""
     if is_sparse(matrix):
         return int(2 * matrix.nnz * (dtype.itemsize + matrix.indices.dtype.itemsize))
+    if isinstance(matrix, OnDisk) and matrix.sparse:
+        return 2 * matrix.size * (dtype.itemsize + 4)
     return int(matrix.size * dtype.itemsize)
 
 
@@ -72,3 +80,46 @@ class Streamed(Operand):
         """Independent of the block size, which depends on the memory that is free."""
         n, step = self.shape[0], max(1, (1 << 20) // self.shape[1])
         return digest_of(self.row_block(a, min(n, a + step)).digest() for a in range(0, n, step))
+
+
+class FromDisk(Streamed):
+    """The host holds a block at a time. A GPU keeps the blocks, if they take under half of it."""
+
+    def __init__(self, ops: Backend, matrix: OnDisk, dtype: FloatType, unit: float = 1.0) -> None:
+        super().__init__(ops, matrix, dtype, unit)
+        self.step = min(self.step, matrix.block_rows)
+        self._bytes = stored_bytes(matrix, dtype)
+        self._keeps = not ops.on_host and self._bytes < ops.free_memory() / 2
+        self._kept: dict[int, Resident] = {}
+
+    def row_block(self, start: int, stop: int) -> Resident:
+        return resident(self.ops, self.matrix[start:stop].load(), self.dtype, self.unit)
+
+    def take_rows(self, rows: HostArray) -> Resident:
+        return resident(self.ops, self.matrix[rows].load(), self.dtype, self.unit)
+
+    def batches(self, order: HostArray, size: int) -> Iterator[Resident]:
+        """Scattered rows are slow to read, so many batches are gathered at once."""
+        budget = min(max(BLOCK_BYTES, self._bytes // MOST_SWEEPS), free_memory() // 8)
+        share = min(budget / max(1, self._bytes), 1 / LEAST_BLOCKS)
+        together = size * max(1, int(share * len(order) / size))
+        for low in range(0, len(order), together):
+            rows, places = np.unique(order[low : low + together], return_inverse=True)
+            gathered = self.matrix[rows].load()
+            for first in range(0, len(rows), size):
+                yield resident(
+                    self.ops, gathered[places[first : first + size]], self.dtype, self.unit
+                )
+
+    def make_room(self, needed: int, transposes: bool) -> int:
+        if self._keeps and needed + self._bytes // 2 > self.ops.free_memory():
+            self._keeps, self._kept = False, {}
+        return 0
+
+    def _visits(self) -> Iterator[tuple[int, int, Resident]]:
+        n = self.shape[0]
+        for low in range(0, max(1, n), self.step):
+            high = min(n, low + self.step)
+            if self._keeps and low not in self._kept:
+                self._kept[low] = self.row_block(low, high)
+            yield low, high, self._kept.get(low) or self.row_block(low, high)

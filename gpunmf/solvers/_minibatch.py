@@ -104,13 +104,10 @@ class MiniBatch(Solver):
 
     def _batches(self, p: Problem) -> Iterator[tuple[int, int, Resident]]:
         n, order = p.X.shape[0], self.order(p)
+        drawn = None if order is None else p.X.batches(order, self.batch_size)
         for low in range(0, n, self.batch_size):
             high = min(n, low + self.batch_size)
-            yield (
-                low,
-                high,
-                p.X.row_block(low, high) if order is None else p.X.take_rows(order[low:high]),
-            )
+            yield low, high, p.X.row_block(low, high) if drawn is None else next(drawn)
 
     def in_own_order(self, p: Problem, W: Factor) -> Factor:
         order = self.order(p)

@@ -19,8 +19,6 @@ struct Tile {
     static INLINE int column(int slot) { return (slot / PACK * LANES + lane()) * PACK + slot % PACK; }
     static constexpr int owner(int column) { return column / PACK % LANES; }
     static constexpr int slot(int column) { return column / (PACK * LANES) * PACK + column % PACK; }
-    // Only the last few columns can be padding, so only they are tested.
-    static INLINE bool is_real(int column, int k) { return column <= K - LANES * PACK || column < k; }
     static INLINE int rows_from(long long top, long long n) { return int(at_most(n - top, (long long)ROWS)); }
 
     // Calls visit(entry, its offset from the tile's first in global memory) for every real entry.

@@ -1,0 +1,165 @@
+"""What the commands share: reading the file, MPI ranks, settings and the output folder."""
+
+import contextlib
+import inspect
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpunmf._backends.machine import free_memory
+from gpunmf._cli.results import Results
+from gpunmf._estimators.consensus import my_share
+from gpunmf._io.common import Matrix, Reading, listed
+from gpunmf._io.read import read
+from gpunmf._operands.on_disk import OnDisk, by_blocks, in_memory
+from gpunmf._operands.ranks import MpiRanks, Ranks, Sharded
+
+_READING = ("key", "format", "header", "row_names", "encoding", "decimal", "drop", "feature_type")
+MISSING = {None: None, "nan": np.nan, "zero": 0}
+
+
+def transposed(data: Matrix) -> Matrix:
+    return replace(
+        data,
+        X=in_memory(data.X, "--transpose").T,
+        row_names=data.column_names,
+        column_names=data.row_names,
+        _sides=data._sides[::-1],
+        _image=None,
+    )
+
+
+def places_of(wanted: Sequence[str], names: Sequence[str], whose: str, source: str) -> list[int]:
+    """Where each wanted name is among a file's."""
+    if list(wanted) == list(names):
+        return list(range(len(names)))
+    places = {name: place for place, name in enumerate(names)}
+    if lacking := [name for name in wanted if name not in places]:
+        raise ValueError(
+            f"{source} lacks {len(lacking)} of {whose}, such as {lacking[0]!r}. Use the same names."
+        )
+    needed = set(wanted)
+    if len(needed) < len(wanted) or sum(name in needed for name in names) > len(needed):
+        raise ValueError(
+            f"Names repeat among {whose}, so they cannot be matched. Give {source} exactly those, "
+            "in the same order."
+        )
+    return [places[name] for name in wanted]
+
+
+def component_names(k: int) -> list[str]:
+    return [f"component_{j}" for j in range(k)]
+
+
+class Job:
+    """A command's data, ranks and output folder. Only rank 0 speaks and writes.
+
+    `needs` are further fields of the `Reading`.
+    """
+
+    def __init__(self, args: Namespace, files: Sequence[str], **needs: Any) -> None:
+        self.args, self.ranks = args, MpiRanks(None) if args.mpi else Ranks()
+        self.leads = self.ranks.rank == 0
+        options = {name: getattr(args, name) for name in _READING} | {
+            "may_stream": True,
+            "should_stream": self.ranks.size > 1,
+            "exact": getattr(args, "checkpoint", None) is not None,
+        }
+        with self.ranks.agreeing():
+            if self.leads and args.output is not None:
+                skipped = ["summary.png"] * getattr(args, "no_figure", False)
+                self.results = Results(args.output, files, skipped, args.force)
+            self.data = read(Reading(Path(args.file), **options | needs))
+            self.data = transposed(self.data) if args.transpose else self.data
+        self._describe()
+
+    def _describe(self) -> None:
+        data, (n, m) = self.data, self.data.X.shape
+        storage = f"sparse, {data.X.nnz:,} entries" if sp.issparse(data.X) else "dense"
+        storage = "read by blocks" if isinstance(data.X, OnDisk) else storage
+        self.say(f"Read {self.args.file}: {data._kind}, {n} x {m}, {storage}.")
+        self.say(
+            f"Samples are {data._sides[0]} ({n}); features are {data._sides[1]} ({m}). "
+            "--transpose swaps them."
+        )
+        for side, names in (("Samples", data.row_names), ("Features", data.column_names)):
+            self.say(f"{side}: {listed(names, 3) if names else 'no names'}.")
+
+    def refuse_scaled(self, X: Any) -> None:
+        """Where the file has another matrix to offer."""
+        data = self.data
+        with self.ranks.agreeing():
+            if data._other_keys and X.shape[0] and next(by_blocks(X))[1].min() < 0:
+                other = next((k for k in ("counts", "raw") if k in data._other_keys), None)
+                other = other or data._other_keys[0]
+                raise ValueError(
+                    f"{data._kind} has negative values, so it was probably scaled. "
+                    f"The file also holds {', '.join(data._other_keys)}: "
+                    f"try its {other} layer with --key {other}."
+                )
+
+    def say(self, text: str) -> None:
+        """Names come from the user's file, so none may steer the terminal."""
+        if self.leads:
+            shown = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+            encoding = sys.stdout.encoding or "utf-8"
+            print(shown.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+    def settings(self, callee: Callable[..., Any]) -> dict[str, Any]:
+        """The flags that were given, and that are among its keyword arguments."""
+        given = vars(self.args) | {
+            "verbose": int(sys.stderr.isatty()),
+            "missing_values": MISSING[getattr(self.args, "missing", None)],
+        }
+        return {
+            name: given[name]
+            for name, parameter in inspect.signature(callee).parameters.items()
+            if parameter.kind is parameter.KEYWORD_ONLY and given.get(name) is not None
+        }
+
+    def own_rows(self, X: Any) -> Any:
+        """This rank's, which are loaded if there is room."""
+        if self.ranks.size > 1:
+            rows = my_share(self.ranks, X.shape[0])
+            X = (sp.csr_array(X) if sp.issparse(X) else X)[rows.start : rows.stop]
+        room = free_memory() / 4 / self.ranks.share.processes
+        with self.ranks.agreeing():
+            return X.load() if isinstance(X, OnDisk) and X.nbytes < room else X
+
+    def sharded(self, rows: Any) -> Any:
+        return rows if self.ranks.size == 1 else Sharded(rows)
+
+    def whole(self, rows: Any) -> Any:
+        return np.concatenate(self.ranks.gather(rows))
+
+    @property
+    def comm(self) -> Any:
+        return getattr(self.ranks, "comm", None)
+
+    def write_rows(self, name: str, columns: list[str], rows: Any) -> None:
+        labels = self.data.row_names or range(len(rows))
+        self.results.table(name, ["sample", *columns], labels, rows)
+
+    def report(self, model: Any, more: str = "") -> None:
+        ending = "converged" if model.converged_ else "not converged"
+        self.say(
+            f"{model.n_iter_} iterations, {ending}; error {model.reconstruction_err_:.6g}{more}."
+        )
+
+    def save(self, model: Any) -> None:
+        quiet = {"verbose": 0, "checkpoint": None}
+        model.set_params(**{name: quiet[name] for name in quiet.keys() & model.get_params()})
+        with self.results.file("model.npz") as path:
+            model.save(path)
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        with self.results.together():
+            yield
+        self.say(f"Wrote {', '.join(self.results.names)} in {self.results.folder}.")

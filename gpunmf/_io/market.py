@@ -1,0 +1,134 @@
+"""Matrix Market files and the lists of names beside them, as in a 10x folder."""
+
+import io
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from gpunmf._io.common import (
+    CELLS_AND_GENES,
+    Matrix,
+    Reading,
+    as_csr,
+    listed,
+    open_bytes,
+    require_shape,
+)
+from gpunmf._io.text import open_text
+
+DEFLATE_RATIO = 1032
+"""The most that gzip can compress."""
+_LIST = r"(?i)(.*?)(?:{})\.(?:tsv|txt|csv|bed)(?:\.gz)?"
+_CELLS = re.compile(_LIST.format("barcodes|cells"))
+_FEATURES = re.compile(_LIST.format("features|genes|peaks"))
+
+
+class _AsReal(io.RawIOBase):
+    """A file with its banner's "integer" replaced, under which SciPy reads 1e+05 as 1."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.banner = io.BytesIO(re.sub(rb"(?i)(unsigned-)?integer", b"real", file.readline(1000)))
+        self.file = file
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return self.banner.readinto(buffer) or self.file.readinto(buffer)  # type: ignore[attr-defined]
+
+
+def _matrix_market(path: Path) -> Any:
+    rows, columns, entries, layout, field, _ = scipy.io.mminfo(path)
+    most = path.stat().st_size * (DEFLATE_RATIO if path.suffix == ".gz" else 1)
+    require_shape((rows, columns), entries if layout == "coordinate" else None)
+    if entries > most:
+        raise ValueError(
+            f"it declares {entries:,} entries, and is too short for that. Copy it again."
+        )
+    if "integer" not in field:
+        matrix = scipy.io.mmread(path, spmatrix=False)
+    else:
+        with open_bytes(path) as file:
+            matrix = scipy.io.mmread(io.BufferedReader(_AsReal(file), 1 << 20), spmatrix=False)
+        values = matrix.data if sp.issparse(matrix) else matrix
+        if (values == np.floor(values)).all() and abs(values).max(initial=0) < 2**63:
+            matrix = matrix.astype(np.int64)
+    return as_csr(matrix) if sp.issparse(matrix) else matrix
+
+
+def _beside(path: Path, pattern: re.Pattern[str]) -> Path | None:
+    """The list whose name shares the longest prefix with the matrix's."""
+    found = [
+        (len(match[1]), "features" in file.name, file.suffix != ".gz", file)
+        for file in path.parent.iterdir()
+        if (match := pattern.fullmatch(file.name)) and path.name.startswith(match[1].rstrip("._"))
+    ]
+    return max(found)[-1] if found else None
+
+
+def _rows(reading: Reading, path: Path) -> list[list[str]]:
+    with open_text(reading, path) as file:
+        delimiter = "," if ".csv" in path.name else "\t"
+        lines = [line.rstrip("\n").split(delimiter) for line in file]
+    while lines and lines[-1] == [""]:
+        lines.pop()
+    return lines
+
+
+def _cells_by_features(reading: Reading, X: Any, cells: Path, features: Path) -> Matrix | None:
+    barcodes, described = _rows(reading, cells), _rows(reading, features)
+    standard = reading.path.name.rpartition(".mtx")[0].endswith("matrix")
+    lengths = len(described), len(barcodes)
+    if X.shape == lengths or (standard and X.shape != lengths[::-1]):
+        X = X.T
+    elif X.shape != lengths[::-1]:
+        return None
+    if ".bed" in features.name:
+        names, types = ["{}:{}-{}".format(*row) for row in described], None
+    else:
+        names = [row[min(1, len(row) - 1)] for row in described]
+        typed = all(len(row) > 2 for row in described)
+        types = [row[2] for row in described] if typed else None
+    sides = ("the cells", "the peaks") if ".bed" in features.name else CELLS_AND_GENES
+    cell_names = [row[0] for row in barcodes]
+    return Matrix(sp.csr_array(X), cell_names, names, "10x folder", sides, _feature_types=types)
+
+
+def read_mtx(reading: Reading) -> Matrix:
+    """With lists of cells and features, cells by features; with `.terms` and `.docs`, as it is."""
+    path = reading.path
+    X, stem = _matrix_market(path), path.name.rpartition(".mtx")[0]
+    cells, features = _beside(path, _CELLS), _beside(path, _FEATURES)
+    if cells and features and (found := _cells_by_features(reading, X, cells, features)):
+        return found
+
+    def names(suffix: str) -> list[str] | None:
+        files = (path.with_name(f"{stem}.{suffix}{end}") for end in ("", ".gz"))
+        file = next(filter(Path.is_file, files), None)
+        return file and [row[0] for row in _rows(reading, file)]
+
+    terms, documents = names("terms"), names("docs")
+    if (terms and len(terms) != X.shape[0]) or (documents and len(documents) != X.shape[1]):
+        terms, documents = documents, terms
+    if (unused := [file.name for file in (cells, features) if file]) and not (terms or documents):
+        reading.notes.append(
+            f"it is read as stored, without the names in {listed(unused)}. That takes a list of "
+            "barcodes and one of features, as long as its sides and with no header."
+        )
+    return Matrix(X, terms or None, documents or None, "Matrix Market file")
+
+
+def read_folder(reading: Reading) -> Matrix:
+    names = sorted(file.name for file in reading.path.iterdir())
+    found = [name for name in names if name.endswith((".mtx", ".mtx.gz"))]
+    if len({name.removesuffix(".gz") for name in found}) != 1:
+        raise ValueError(
+            f"a folder must be a zarr store or hold one .mtx file, and this has {found or 'none'}. "
+            "Give the path of the file."
+        )
+    return read_mtx(replace(reading, path=reading.path / found[0]))

@@ -1,0 +1,1 @@
+"""Gene programmes from single-cell counts, after Kotliar et al. (2019)."""

@@ -1,0 +1,76 @@
+"""From the consensus on the selected genes to all genes' spectra and scores, and the usages."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.types import HostArray
+from gpunmf._engine.factorization import solve_W
+from gpunmf._engine.loop import Controls
+from gpunmf._operands.ranks import Ranks
+from gpunmf._operands.resident import resident
+from gpunmf._programs.genes import Survey, count_blocks
+from gpunmf.solvers import HALS
+from gpunmf.solvers._problems import Problem
+
+EXACT = Controls(max_iter=300, tol=1e-4)
+
+
+class Refit(NamedTuple):
+    """`usages` are this rank's cells by programmes; the others are programmes by genes.
+
+    `order` gives each programme's place in the consensus.
+    """
+
+    usages: HostArray
+    spectra: HostArray
+    scores: HostArray
+    order: HostArray
+
+
+def nonnegative_least_squares(ops: Backend, gram: HostArray, cross: HostArray) -> HostArray:
+    """For each row c of `cross`, the w ≥ 0 that minimises w G wᵀ − 2 w cᵀ.
+
+    With G = Hᵀ H, that is fitting k numbers a row to H. Rows are brought to one size first.
+    """
+    if not cross.any():
+        return np.zeros(cross.shape)
+    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+    roots = np.sqrt(np.maximum(values, 1e-12))
+    targets = cross / lengths @ vectors / roots
+    sizes = np.linalg.norm(targets, axis=1, keepdims=True)
+    X = resident(ops, (targets / np.where(sizes > 0, sizes, 1)).astype(np.float32))
+    H = ops.asarray(np.ascontiguousarray((vectors * roots).T)[None], X.dtype)
+    return ops.to_host(solve_W(Problem(X), H, EXACT, HALS()).result.W)[0] * sizes / lengths
+
+
+def summing_to_one(rows: HostArray) -> HostArray:
+    totals = rows.sum(axis=1, keepdims=True)
+    return rows / np.where(totals > 0, totals, 1)
+
+
+def refit(
+    ops: Backend, X: Any, found: Survey, genes: HostArray, usages: HostArray, ranks: Ranks
+) -> Refit:
+    """Two passes over this rank's counts X, given its `usages` of components that sum to 1."""
+    order = np.argsort(-sum(ranks.gather(summing_to_one(usages).sum(axis=0))), kind="stable")
+    usages, k = usages[:, order], len(order)
+    shares = summing_to_one(usages)
+    both, products = np.hstack([usages, shares]), np.zeros((X.shape[1], 2 * k))
+    for rows, block in count_blocks(X):
+        products += block.T @ (both[rows] * found.per_million[rows, None])
+    products, grams = sum(ranks.gather(products)), sum(ranks.gather(both.T @ both))
+
+    spectra = nonnegative_least_squares(ops, grams[k:, k:], products[:, k:])
+    mean, variance = found.scaled
+    inverse_deviation = 1 / np.sqrt(np.where(variance > 0, variance, np.inf))
+    centred = products[:, :k] - np.outer(mean, sum(ranks.gather(usages.sum(axis=0))))
+    scores = np.linalg.lstsq(grams[:k, :k], centred.T * inverse_deviation)[0]
+
+    weights = np.zeros((X.shape[1], k))
+    weights[genes] = spectra[genes] * inverse_deviation[genes, None] ** 2
+    cross = np.concatenate([block @ weights for _, block in count_blocks(X)])
+    final = nonnegative_least_squares(ops, spectra.T @ weights, cross)
+    return Refit(summing_to_one(final), spectra.T, scores, order)
