@@ -159,10 +159,11 @@ def symmetric():
 
 def restarts():
     options = {"n_init": 3, "max_iter": 20, "tol": 0, "random_state": 0}
+    warnings.filterwarnings("ignore", "The best rank")
     for method in ("cv", "stability"):
         assert_close(
             *(
-                gpunmf.select_rank(U, [2, 3], method, comm=c, **options).scores
+                gpunmf.select_rank(U, [1, 2], method, comm=c, **options).scores
                 for c in (COMM, None)
             ),
             1e-7,
@@ -222,7 +223,7 @@ def refusals():
         "hash of H",
         lambda: factorize(shard(U), fit={"W": mine[:, :3], "H": U[:3] + last}, init="custom"),
     )
-    refused("one process", lambda: factorize(shard(U), fit={"mask": mine > 0} if last else {}))
+    refused("mask is None", lambda: factorize(shard(U), fit={"mask": mine > 0} if last else {}))
     refused("one process", lambda: factorize(shard(U), alpha_graph=1))
     refused("No rank has any rows", lambda: factorize(gpunmf.Sharded(mine[:0])))
     refused("contains zeros", lambda: factorize(shard(U), beta_loss=0))

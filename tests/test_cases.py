@@ -172,6 +172,7 @@ def test_multiplicative_solvers_warn_of_zeros_that_cannot_move(solver):
     assert factorize(U, iterations=1, solver=solver)[1].all()
 
 
+@pytest.mark.filterwarnings("ignore:.*do not determine")
 @pytest.mark.parametrize("options", [{}, {"beta_loss": 1}, {"missing_values": 0}], ids=str)
 def test_untidy_csr_gives_the_clean_result_and_is_not_touched(options):
     X = uniform(density=0.6)

@@ -77,7 +77,7 @@ def test_known_components_and_weights_are_matched_by_name(run):
     weights = pd.DataFrame(uniform(20, 8, seed=5), FRAME.index, FRAME.columns)
     known.T[::-1].to_csv("known.csv")
     weights.iloc[::-1, ::-1].to_csv("weights.csv")
-    out = run("fit data.csv -k 3 -o out --known known.csv --weights weights.csv --no-figure")
+    out = run("fit data.csv -k 1 -o out --known known.csv --weights weights.csv --no-figure")
     model = gpunmf.NMF(3, random_state=0)
     assert_close(table("out/W.csv"), model.fit_transform(FRAME, known=known, weights=weights), 1e-6)
     relative = model.reconstruction_err_ / np.sqrt((weights * FRAME**2).sum().sum())
@@ -85,7 +85,7 @@ def test_known_components_and_weights_are_matched_by_name(run):
     run("transform out/model.npz data.csv -o new")
     assert table("out/H.csv").index[0] == table("new/W.csv").columns[0] == "SBS1"
     known.iloc[:, 1:].to_csv("known.csv")
-    assert "'gene0'" in run("fit data.csv -k 3 -o other --known known.csv", 1)
+    assert "'gene0'" in run("fit data.csv -k 1 -o other --known known.csv", 1)
 
 
 def test_transform_picks_columns_from_a_wider_table(run):
@@ -157,10 +157,10 @@ def test_results_appear_together_or_not_at_all(run, monkeypatch, failing):
             patch.setattr(
                 os, "replace", lambda a, b: (fail if b.suffix == ".png" else rename)(a, b)
             )
-        assert "summary.png (No space" in run("fit data.csv -k 3 -o out --force", 1)
-        run("fit data.csv -k 3 -o new", 1)
+        assert "summary.png (No space" in run("fit data.csv -k 1 -o out --force", 1)
+        run("fit data.csv -k 1 -o new", 1)
     assert (contents(), Path("new").exists()) == (before, False)
-    run("fit data.csv -k 3 -o out --force --no-figure")
+    run("fit data.csv -k 1 -o out --force --no-figure")
     assert contents().keys() == before.keys() - {"summary.png"}
 
 

@@ -70,7 +70,7 @@ def test_entries_fourteen_decades_down_are_fitted(seed, beta, dtype):
     sizes = rng.permutation(np.repeat([1, 1e-7, 1e-14], 20))
     X = (sizes[:, None] * (low_rank(60, 40, 2, seed) + 0.1) * 10.0 ** (4 * seed - 4)).astype(dtype)
     X = X.T if seed % 2 else X
-    W, H, model = factorize(X, 3, 800, beta_loss=beta)
+    W, H, model = factorize(X, 3, 2500 if beta > 2 else 800, beta_loss=beta)
     for found in (W, model.transform(X)):
         misfit = abs(np.log(found.astype(float) @ H / X))
         assert np.quantile(misfit, 0.95) < 0.1

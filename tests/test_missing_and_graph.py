@@ -72,7 +72,7 @@ def test_a_row_or_column_with_nothing_observed(device, beta):
     assert np.delete(W, 2, 0).any(axis=1).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*nothing observed")
+@pytest.mark.filterwarnings("ignore:.*nothing observed", "ignore:.*do not determine")
 def test_memory_follows_the_nonzeros_when_zeros_are_unknown():
     X = sp.random_array((40_000, 30_000), density=1e-4, format="csr", rng=0)
     assert peak_bytes(lambda: factorize(X, 3, 2, missing_values=0)) < 40e6
@@ -81,7 +81,7 @@ def test_memory_follows_the_nonzeros_when_zeros_are_unknown():
 @pytest.mark.parametrize(
     ("fit", "cause"),
     [
-        ({"mask": U}, "not weights"),
+        ({"mask": U}, "Pass weights as"),
         ({"mask": SEEN[1:]}, "shape"),
         ({"graph": np.eye(30)}, "Set alpha_graph"),
     ],

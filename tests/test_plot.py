@@ -51,7 +51,7 @@ def test_top_features_are_the_heaviest_and_are_not_markup():
 
 
 def test_rank_curve_marks_the_best():
-    result = gpunmf.select_rank(low_rank(), [2, 3], tol=0, max_iter=20, random_state=0)
+    result = gpunmf.select_rank(low_rank(), [2, 3, 4], tol=0, max_iter=20, random_state=0)
     lines = plot.rank_curve(result).axes[0].lines
     assert (list(lines[0].get_ydata()), lines[-1].get_xdata()[0]) == (list(result.scores), 3)
 

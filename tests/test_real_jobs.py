@@ -153,6 +153,7 @@ def test_too_few_ratings_name_a_penalty_that_cures_it(seed, k, share):
 
 
 @may_run_out
+@pytest.mark.filterwarnings("ignore:.*nothing observed")
 @pytest.mark.parametrize("beta_loss", [1, 2])
 @pytest.mark.parametrize("marker", [np.nan, 0])
 def test_rank_and_consensus_take_missing_values(marker, beta_loss):

@@ -88,7 +88,7 @@ def test_a_mask_is_the_special_case_and_a_zero_hides_anything(form, beta):
     assert weighted[2].reconstruction_err_ == pytest.approx(2 * masked[2].reconstruction_err_)
     both = factorize(junk, fit={"weights": ROWS, "mask": known}, beta_loss=beta)
     assert both[2].reconstruction_err_ ** 2 / 2 == pytest.approx(
-        (ROWS * known * divergence(X, both[0] @ both[1], beta))[known].sum()
+        (ROWS * np.where(known, divergence(X, both[0] @ both[1], beta), 0)).sum()
     )
 
 

@@ -54,4 +54,11 @@ def returner(array: Any) -> Callable[[Array], Any]:
     """Turns a result, which is already where `array` is, into its kind if that can be known."""
     if not is_foreign(array) or not array_api_compat.is_array_api_obj(array):
         return lambda result: result
-    return array_api_compat.array_namespace(array).from_dlpack
+    xp = array_api_compat.array_namespace(array)
+
+    def returned(result: Array) -> Any:
+        """JAX's own arrays arrive read-only, and older DLPack cannot hand those back."""
+        writeable = getattr(result.flags, "writeable", True)
+        return xp.from_dlpack(result if writeable else result.copy())
+
+    return returned

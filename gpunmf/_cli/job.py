@@ -96,7 +96,7 @@ class Job:
         data = self.data
         with self.ranks.agreeing():
             if data._other_keys and X.shape[0] and next(by_blocks(X))[1].min() < 0:
-                other = next((k for k in ("counts", "raw") if k in data._other_keys), None)
+                other = next((k for k in ("raw", "counts") if k in data._other_keys), None)
                 other = other or data._other_keys[0]
                 raise ValueError(
                     f"{data._kind} has negative values, so it was probably scaled. "

@@ -62,7 +62,9 @@ def take_sample(
     count = place + 1 if rule == "minibatch" else turn // 2 + 1
     weight = 2 / (count + 1) if rule == "weighted" else 1 / count
     first = count == 1 or half not in stream.means
-    mean = _blend(sample if first else resident(ops, stream.means[half]), sample, weight)
+    mean = _blend(
+        sample if first else resident(ops, stream.means[half], sample.dtype), sample, weight
+    )
     problem = replace(problem, M=stored_similarity(mean))
     if place == size - 1:
         state = (solver._update_U if half else solver._update_E)(problem, state)

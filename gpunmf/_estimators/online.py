@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from gpunmf._backends.memory import to_host
 from gpunmf._engine import streams
 from gpunmf._engine.symmetric import assess, start
@@ -147,6 +149,10 @@ class OnlineSymNMF(SymmetricModel):
                 if E is None or isinstance(E, str):
                     E = start(problem.M, self.n_components, E, session.seed())
                 state = solver._start(problem, Single(E))
+                if (
+                    before and 0 < before.state.apart.item() < np.inf
+                ):  # it collapsed, so ρ was too small
+                    state.rho = np.maximum(state.rho, 2 * before.state.rho)
                 before = (
                     replace(before, state=state) if before else streams.Stream(unit, 0, {}, state)
                 )

@@ -49,6 +49,12 @@ class OnDisk:
     per_row: float
     gap: int = 0
     steps: tuple[Callable[[Block], Block], ...] = ()
+    block_rows: int = 0
+    """The most that are read at once."""
+
+    def __post_init__(self) -> None:
+        fitting = min(int(BLOCK_ENTRIES / max(1, self.per_row)), -(-len(self.rows) // LEAST_BLOCKS))
+        object.__setattr__(self, "block_rows", self.block_rows or max(1, fitting))
 
     @staticmethod
     def of(item: Any) -> "OnDisk":
@@ -116,12 +122,6 @@ class OnDisk:
     def nbytes(self) -> int:
         return self.size * (self.dtype.itemsize + 4 * self.sparse)
 
-    @property
-    def block_rows(self) -> int:
-        return max(
-            1, min(int(BLOCK_ENTRIES / max(1, self.per_row)), -(-len(self.rows) // LEAST_BLOCKS))
-        )
-
     def __getitem__(self, key: Any) -> "OnDisk":
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
         view = replace(self, rows=self.rows[rows])
@@ -138,7 +138,7 @@ class OnDisk:
 
     def _runs(self, rows: HostArray) -> Iterator[HostArray]:
         """Sorted rows, in groups that are near enough to be read at once."""
-        span = max(1, int(BLOCK_ENTRIES / max(1, self.per_row)))
+        span = self.block_rows
         far = (np.diff(rows) - 1) * self.per_row > self.gap
         yield from np.split(rows, 1 + np.flatnonzero(far | (np.diff((rows - rows[0]) // span) > 0)))
 

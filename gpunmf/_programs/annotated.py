@@ -84,7 +84,7 @@ def gene_programs(
     adata : anndata.AnnData
         Cells by genes. Its counts may be dense or sparse, and in memory, on a GPU or on disk.
     n_components : int or iterable of int
-        The number of programmes. Of several, the largest within 0.01 of the most stable is kept.
+        The number of programmes. Of several, the largest within 0.05 of the most stable is kept.
     layer : str, optional
         The layer that holds the counts, or "raw". By default they are in X.
     n_genes : int, default=2000

@@ -18,7 +18,6 @@ from gpunmf._estimators.consensus import ConsensusNMF, my_share, shared_job
 from gpunmf._estimators.factor_model import DEFAULT_TOL, transform_controls
 from gpunmf._estimators.job import Job
 from gpunmf._estimators.parameters import COUNT, NONE, PATH, check
-from gpunmf._estimators.rank_selection import STABILITY_SLACK
 from gpunmf._estimators.session import Call, open_session
 from gpunmf._operands.on_disk import Block, OnDisk, stacked
 from gpunmf._operands.ranks import MpiRanks, Ranks, everywhere
@@ -31,6 +30,8 @@ from gpunmf._warnings import warn
 NAME = "gene_programs"
 RULES = ConsensusNMF._rules | {"n_genes": COUNT, "checkpoint": PATH | NONE}
 TOP_GENES = 50
+STABILITY_SLACK = 0.05
+"""A shared activity is found a little less steadily than cell types alone."""
 LARGEST_LOG = 25
 KEEP_ALL = 2.0
 """As a density threshold."""

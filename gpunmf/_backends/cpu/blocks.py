@@ -62,11 +62,16 @@ def multiply(
     lead: int,
     C: Pointer,
     width: int,
+    upper: bool,
 ) -> None:
-    """C += A B. A has any strides and is read in place; `width` is a whole number of vectors."""
+    """C += A B. A has any strides and is read in place; `width` is a whole number of vectors.
+
+    With `upper`, what lies below C's diagonal may be left out.
+    """
     for j in range(0, width, WIDEST * lanes(A)):
         registers = min(WIDEST, (width - j) // lanes(A))
-        for top in range(0, rows, HEIGHTS[registers - 1]):
+        needed = min(rows, j + registers * lanes(A)) if upper else rows
+        for top in range(0, needed, HEIGHTS[registers - 1]):
             a, b, c = pointer(A, top * row_stride), pointer(B, j), pointer(C, top * width + j)
             operands = (
                 a,

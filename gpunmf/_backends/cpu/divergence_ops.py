@@ -11,11 +11,9 @@ from gpunmf._backends.cpu.layout import (
     aligned,
     combined,
     contiguous,
-    csr_arrays,
     padded,
     register,
     strided,
-    strips,
     tally,
 )
 from gpunmf._backends.cpu.product_ops import ProductOps
@@ -61,16 +59,15 @@ class DivergenceOps(ProductOps):
         restarts, m, k = other.shape
         F, width = contiguous(F), padded(k, F)
         other = self._packed(other.reshape(1, restarts * m, k)).reshape(restarts, m, width)
-        csr, block = csr_arrays(X), strips(X, width * F.itemsize)
+        strips = self._strips(X, width * F.itemsize)
         bounds = self.workers.by_entries(X, 2 * ENTRY_COST * width * restarts)
         numerator, sums = aligned(F.shape, F.dtype), tally(bounds, restarts)
-        size = sparse_kl.scratch_size(block, width, register(F))
+        size = sparse_kl.scratch_size(strips.rows, width, register(F))
 
         def task(part: int, low: int, high: int) -> None:
             out = Parts(numerator, numerator, sums[part])
             scratch = self.workers.scratch(part, size, F.dtype)
-            cursors = self.workers.scratch(part, block.rows, np.int64)
-            sparse_kl.gradient(low, high, csr, block, F, other, how, out, scratch, cursors)
+            sparse_kl.gradient(low, high, strips, F, other, how, out, scratch)
 
         self.workers.run(bounds, task)
         return Ratios(numerator, combined(sums))

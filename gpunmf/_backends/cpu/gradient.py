@@ -36,7 +36,7 @@ def _move(
     z = zeros(f, TILE)
     n, norm = lanes(z), z
     clear(move, k * n)
-    multiply(G, k, np.intp(1), k, k, f, n, move, n)
+    multiply(G, k, np.intp(1), k, k, f, n, move, n, np.bool_(False))
     for j in range(0, k * n, n):
         g = splat(z, rate) * (load(z, move, j) - (load(z, c, j) - splat(z, l1)))
         store(move, j, g)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpunmf._backends.cpu.records import Blocking, CsrArrays, Strided
+from gpunmf._backends.cpu.records import CsrArrays, Strided
 from gpunmf._backends.cpu.simd import VECTOR_BYTES
 from gpunmf._backends.cpu.threads import Team
 from gpunmf._backends.machine import Share
@@ -22,7 +22,7 @@ ROW_COST = 4
 """A sparse row's overhead, in stored entries."""
 STREAMED = 32
 """The cost of moving one element through memory, in multiply-adds."""
-STRIP_BYTES, STRIP_ENTRIES, STRIP_ROWS = 200_000, 32, 512
+STRIP_BYTES, STRIP_ENTRIES, STRIP_ROWS = 300_000, 12, 2048
 """A sparse matrix's strip: its share of the cache, the least entries a row, and its height."""
 ALIGNED_BYTES = 8192
 TINY = {4: float(np.finfo(np.float32).smallest_normal), 8: float(np.finfo(float).smallest_normal)}
@@ -64,13 +64,6 @@ def csr_arrays(X: Csr) -> CsrArrays:
     if "arrays" not in X.cache:
         X.cache["arrays"] = CsrArrays(frozen(X.data), frozen(X.indices), X.indptr.astype(np.int64))
     return X.cache["arrays"]
-
-
-def strips(X: Csr, row_bytes: int) -> Blocking:
-    """Strips of columns whose rows of a factor, `row_bytes` each, stay in the cache."""
-    n, m = X.shape
-    count = max(1, min(m * row_bytes // STRIP_BYTES, len(X.data) // (STRIP_ENTRIES * n + 1)))
-    return Blocking(64 if count == 1 else STRIP_ROWS, m // count + 1)
 
 
 def register(array: HostArray) -> int:

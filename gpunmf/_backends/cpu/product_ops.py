@@ -9,9 +9,13 @@ from numpy.typing import DTypeLike
 from gpunmf._backends import memory
 from gpunmf._backends.base import BaseBackend
 from gpunmf._backends.cpu import dense, products, structure
+from gpunmf._backends.cpu.gathering import WIDEST
 from gpunmf._backends.cpu.layout import (
     ENTRY_COST,
     STREAMED,
+    STRIP_BYTES,
+    STRIP_ENTRIES,
+    STRIP_ROWS,
     Workers,
     aligned,
     combined,
@@ -20,10 +24,9 @@ from gpunmf._backends.cpu.layout import (
     padded,
     register,
     strided,
-    strips,
     tally,
 )
-from gpunmf._backends.cpu.records import Blocking, Box, Strided
+from gpunmf._backends.cpu.records import Blocking, Box, Strided, Strips
 from gpunmf._backends.machine import ALONE, Share
 from gpunmf._backends.protocol import Csr, Neighbours
 from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix, Sums
@@ -169,15 +172,34 @@ class ProductOps(BaseBackend):
         self.workers.run(bounds, task)
         return combined(out)
 
+    def _strips(self, X: Csr, row_bytes: int) -> Strips:
+        """For a factor with rows of that size. Nothing is copied."""
+        (n, m), csr = X.shape, csr_arrays(X)
+        count = max(
+            1, min(-(-m * row_bytes // STRIP_BYTES), len(X.data) // (STRIP_ENTRIES * n + 1))
+        )
+        if X.cache.get("strip count") != count:
+            cuts = np.empty((count + 1, n), np.int64)
+            cuts[0], cuts[-1] = csr.indptr[:-1], csr.indptr[1:]
+            if count > 1:
+                bounds, columns = self.workers.even(n, 16 * STREAMED * n * count), m // count + 1
+                self.workers.run(
+                    bounds, lambda _, a, b: structure.cut_rows(a, b, csr, columns, cuts)
+                )
+            rows = 64 if count == 1 else min(n, STRIP_ROWS)
+            X.cache.update(
+                {"strip count": count, "strips": Strips(csr.data, csr.indices, cuts, rows)}
+            )
+        return X.cache["strips"]
+
     def sparse_product(self, X: Csr, F: Factor) -> Factor:
-        packed, csr = self._packed(F), csr_arrays(X)
+        packed = self._packed(F)
         width, out = packed.shape[1], aligned((F.shape[0], X.shape[0], F.shape[2]), F.dtype)
-        block = strips(X, min(width, 4 * register(F)) * F.itemsize)
+        strips = self._strips(X, min(width, WIDEST * register(F)) * F.itemsize)
 
         def task(part: int, low: int, high: int) -> None:
-            sums = self.workers.scratch(part, block.rows * width, F.dtype)
-            cursors = self.workers.scratch(part, block.rows, np.int64)
-            products.sparse(low, high, csr, block, packed, out, sums, cursors)
+            sums = self.workers.scratch(part, strips.rows * width, F.dtype)
+            products.sparse(low, high, strips, packed, out, sums)
 
         self.workers.run(self.workers.by_entries(X, ENTRY_COST * width), task)
         return out
@@ -192,7 +214,7 @@ class ProductOps(BaseBackend):
 
         def task(part: int, low: int, high: int) -> None:
             scratch = self.workers.scratch(part, products.gram_scratch(k, width), A.dtype)
-            products.gram(low, high, A, right, out[part], scratch)
+            products.gram(low, high, A, right, B is None, out[part], scratch)
 
         self.workers.run(bounds, task)
         return combined(out)

@@ -4,22 +4,19 @@ Each works on the rows from `low` to `high`.
 A packed factor has shape (rows, width): all restarts side by side, padded to whole vectors.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gpunmf._backends.cpu.blocks import clear, copy, multiply, pad_rows, round_up
-from gpunmf._backends.cpu.records import Blocking, CsrArrays, Lanes, Pointer
+from gpunmf._backends.cpu.gathering import WIDEST, add_rows
+from gpunmf._backends.cpu.records import Pointer, Strips
 from gpunmf._backends.cpu.simd import (
     fma,
     helper,
     kernel,
     lanes,
-    load,
     load_first,
     pointer,
     prefetch,
-    splat,
     store,
     total,
     zeros,
@@ -28,17 +25,6 @@ from gpunmf._backends.types import Factor, HostArray
 
 GRAM_ROWS = 64
 """Rows in one register sum of a Gram matrix; four of these go into each float64 addition."""
-
-
-class _Strips(NamedTuple):
-    """A sparse matrix cut into strips of columns; `cursors` has where each row has got to."""
-
-    data: Pointer
-    indices: Pointer
-    indptr: Pointer
-    columns: int
-    strip: int
-    cursors: Pointer
 
 
 @kernel
@@ -59,56 +45,32 @@ def _unpack(source: Pointer, width: int, top: int, rows: int, out: HostArray) ->
 
 
 @helper
-def _sparse_panel(
-    z: Lanes, X: _Strips, top: int, rows: int, B: Pointer, C: Pointer, width: int
-) -> None:
-    """A strip of X's columns at a time, so that the strip's rows of B stay in cache."""
-    data, indices, indptr, columns, strip, cursors = X
-    for left in range(0, columns, strip):
-        right = left + strip
-        for i in range(rows):
-            p, end = cursors[i] if left else indptr[top + i], indptr[top + i + 1]
-            even, odd = load(z, C, i * width) if left else z, z
-            while p + 1 < end and indices[p + 1] < right:
-                even = fma(splat(z, data[p]), load(z, B, indices[p] * width), even)
-                odd = fma(splat(z, data[p + 1]), load(z, B, indices[p + 1] * width), odd)
-                p += 2
-            if p < end and indices[p] < right:
-                even = fma(splat(z, data[p]), load(z, B, indices[p] * width), even)
-                p += 1
-            cursors[i] = p
-            prefetch(data, p + 16)
-            prefetch(indices, p + 16)
-            store(C, i * width, even + odd)
+def fetch_ahead(X: Strips, strip: int, row: int) -> None:
+    """The start of a later row's part of a strip, which the hardware cannot foresee."""
+    first = X.cuts[strip, min(row + 3, X.cuts.shape[1] - 1)]
+    for ahead in range(0, 48, 16):
+        prefetch(pointer(X.data, 0), first + ahead)
+        prefetch(pointer(X.indices, 0), first + ahead)
 
 
 @kernel
-def sparse(
-    low: int,
-    high: int,
-    csr: CsrArrays,
-    block: Blocking,
-    packed: HostArray,
-    out: Factor,
-    sums: HostArray,
-    cursors: HostArray,
-) -> None:
-    columns, width = packed.shape
-    data, indices, indptr = pointer(csr.data, 0), pointer(csr.indices, 0), pointer(csr.indptr, 0)
-    X = _Strips(data, indices, indptr, max(1, columns), block.columns, pointer(cursors, 0))
-    for top in range(low, high, block.rows):
-        rows, j = min(block.rows, high - top), 0
-        while j < width:
-            B, C = pointer(packed, j), pointer(sums, j)
-            count = (width - j) // lanes(B)
-            count = 4 if count >= 4 else min(count, 2)
-            if count == 1:
-                _sparse_panel(zeros(B, 1), X, top, rows, B, C, width)
-            elif count == 2:
-                _sparse_panel(zeros(B, 2), X, top, rows, B, C, width)
-            else:
-                _sparse_panel(zeros(B, 4), X, top, rows, B, C, width)
-            j += count * lanes(B)
+def sparse(low: int, high: int, X: Strips, packed: HostArray, out: Factor, sums: HostArray) -> None:
+    width, count = packed.shape[1], len(X.cuts) - 1
+    for top in range(low, high, X.rows):
+        rows, j = min(X.rows, high - top), 0
+        clear(pointer(sums, 0), rows * width)
+        for panels in range((width // lanes(sums) - 1) // WIDEST + 1, 0, -1):
+            registers, B = (width - j) // lanes(sums) // panels, pointer(packed, j)
+            for s in range(count):
+                for i in range(rows):
+                    first, end = X.cuts[s, top + i], X.cuts[s + 1, top + i]
+                    if count > 1:
+                        fetch_ahead(X, s, top + i)
+                    if first < end:
+                        columns, values = pointer(X.indices, first), pointer(X.data, first)
+                        target = pointer(sums, i * width + j)
+                        add_rows(columns, end - first, B, width, registers, values, target)
+            j += registers * lanes(sums)
         _unpack(pointer(sums, 0), width, top, rows, out)
 
 
@@ -117,8 +79,10 @@ def gram_scratch(k: int, width: int) -> int:
 
 
 @helper
-def add_gram(A: Pointer, B: Pointer, rows: int, k: int, out: Pointer, scratch: Pointer) -> None:
-    """out += AᵀB, in float64."""
+def add_gram(
+    A: Pointer, B: Pointer, rows: int, k: int, out: Pointer, scratch: Pointer, same: bool
+) -> None:
+    """out += AᵀB, in float64. If they are the `same`, half is computed."""
     width = round_up(k, lanes(A))
     C = pointer(scratch, GRAM_ROWS * width)
     for first in range(0, rows, 4 * GRAM_ROWS):
@@ -126,20 +90,22 @@ def add_gram(A: Pointer, B: Pointer, rows: int, k: int, out: Pointer, scratch: P
         for top in range(first, min(rows, first + 4 * GRAM_ROWS), GRAM_ROWS):
             count = min(GRAM_ROWS, rows - top)
             pad_rows(pointer(B, top * k), count, k, scratch, width)
-            multiply(pointer(A, top * k), np.intp(1), k, k, count, scratch, width, C, width)
+            multiply(pointer(A, top * k), np.intp(1), k, k, count, scratch, width, C, width, same)
         for i in range(k):
+            for j in range(i * same):
+                C[i * width + j] = C[j * width + i]
             for j in range(k):
                 out[i * k + j] += C[i * width + j]
 
 
 @kernel
 def gram(
-    low: int, high: int, A: HostArray, B: HostArray, out: HostArray, scratch: HostArray
+    low: int, high: int, A: HostArray, B: HostArray, same: bool, out: HostArray, scratch: HostArray
 ) -> None:
     restarts, n, k = A.shape
     for r in range(restarts):
         a, b = pointer(A, (r * n + low) * k), pointer(B, (r * n + low) * k)
-        add_gram(a, b, high - low, k, pointer(out, r * k * k), pointer(scratch, 0))
+        add_gram(a, b, high - low, k, pointer(out, r * k * k), pointer(scratch, 0), same)
 
 
 @kernel

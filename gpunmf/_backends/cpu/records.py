@@ -27,6 +27,19 @@ class CsrArrays(NamedTuple):
     indptr: HostArray
 
 
+class Strips(NamedTuple):
+    """A sparse matrix cut into strips of columns, whose rows of a factor stay in the cache.
+
+    Row i's entries in strip s run from ``cuts[s, i]`` to ``cuts[s + 1, i]``. So many `rows` take
+    each strip in turn.
+    """
+
+    data: HostArray
+    indices: HostArray
+    cuts: HostArray
+    rows: int
+
+
 class Strided(NamedTuple):
     """A dense matrix as its first element, and its strides in elements."""
 

@@ -5,7 +5,6 @@ sweeps need. These intrinsics name the vectors outright; LLVM maps them to any i
 Pointers are unchecked and do not keep an array alive, so kernels allocate nothing.
 """
 
-import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -325,19 +324,11 @@ def unweave(_: object, vector: types.Type) -> Intrinsic:
     return halves(vector), emit
 
 
-@intrinsic
-def fold(_: object, vector: types.Type) -> Intrinsic:
-    """The sum of a vector's registers."""
-    count = _lanes(vector.dtype)
-
-    def emit(__: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]) -> ir.Value:
-        (x,) = args
-        pieces = [
-            ir_shuffle(builder, x, x, range(i, i + count)) for i in range(0, vector.count, count)
-        ]
-        return functools.reduce(builder.fadd, pieces)
-
-    return Vector(vector.dtype, count)(vector), emit
+def _swap_blocks(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, size: int) -> list[ir.Value]:
+    """a's odd blocks of lanes change places with b's even ones. Small blocks do so cheaply."""
+    count = a.type.count
+    left = [j + count - size if j & size else j for j in range(count)]
+    return [ir_shuffle(builder, a, b, [j + shift for j in left]) for shift in (0, size)]
 
 
 @intrinsic
@@ -350,11 +341,9 @@ def totals(_: object, source: types.Type) -> Intrinsic:
         vector = context.get_value_type(result)
         places = [ir_address(builder, args[0], _I64(i * count), vector) for i in range(count)]
         level = [builder.load(place, align=1) for place in places]
-        while len(level) > 1:
-            level = [
-                builder.fadd(*(ir_shuffle(builder, a, b, range(i, 2 * count, 2)) for i in (0, 1)))
-                for a, b in zip(level[::2], level[1::2], strict=True)
-            ]
+        while (size := count // len(level)) < count:
+            pairs = zip(level[::2], level[1::2], strict=True)
+            level = [builder.fadd(*_swap_blocks(builder, a, b, size)) for a, b in pairs]
         return level[0]
 
     return result(source), emit
@@ -382,8 +371,6 @@ def transpose_square(
 ) -> Intrinsic:
     """target[j * step + i] = source[i * lead + j], for at most one register's worth of each."""
     count = _lanes(source.dtype)
-    low = [i // 2 + count * (i % 2) for i in range(count)]
-    weaves = (low, [i + count // 2 for i in low])
 
     def emit(context: Any, builder: ir.IRBuilder, __: object, args: Sequence[ir.Value]) -> None:
         vector = context.get_value_type(Vector(source.dtype, count))
@@ -398,9 +385,9 @@ def transpose_square(
             _masked_load(builder, args[0], line(i, args[4], args[1]), vector, mask)
             for i in range(count)
         ]
-        for _ in range(count.bit_length() - 1):
-            pairs = zip(v[: count // 2], v[count // 2 :], strict=True)
-            v = [ir_shuffle(builder, a, b, w) for a, b in pairs for w in weaves]
+        for size in (count >> shift for shift in range(1, count.bit_length())):
+            for i in (i for i in range(count) if not i & size):
+                v[i], v[i + size] = _swap_blocks(builder, v[i], v[i + size], size)
         lines = [
             (ir_address(builder, args[2], line(j, args[5], args[3]), vector), v[j])
             for j in reversed(range(count))  # so that the true last line is written last

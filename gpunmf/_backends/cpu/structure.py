@@ -67,6 +67,22 @@ def survey(
 
 
 @kernel
+def cut_rows(low: int, high: int, csr: CsrArrays, columns: int, cuts: HostArray) -> None:
+    """Fill in where each row crosses into the next strip of so many columns."""
+    for i in range(low, high):
+        first = csr.indptr[i]
+        for s in range(1, len(cuts) - 1):
+            last = csr.indptr[i + 1]
+            while first < last:
+                middle = (first + last) >> 1
+                if csr.indices[middle] < s * columns:
+                    first = middle + 1
+                else:
+                    last = middle
+            cuts[s, i] = first
+
+
+@kernel
 def count_columns(low: int, high: int, csr: CsrArrays, counts: HostArray) -> None:
     indices, tally = pointer(csr.indices, 0), pointer(counts, 0)
     for p in range(csr.indptr[low], csr.indptr[high]):

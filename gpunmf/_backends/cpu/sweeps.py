@@ -163,7 +163,7 @@ def finish_rows(
         _extrapolate(
             pointer(out.updated, at), pointer(how.previous, at), how.momentum[r], ahead, rows * k
         )
-    add_gram(ahead, ahead, rows, k, pointer(out.gram, r * k * k), scratch)
+    add_gram(ahead, ahead, rows, k, pointer(out.gram, r * k * k), scratch, np.bool_(True))
 
 
 @helper

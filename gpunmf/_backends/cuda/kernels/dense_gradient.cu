@@ -28,11 +28,12 @@ KERNEL dense_gradient(const T* X, int transposed, long long m, long long span, c
             const T* corner = X + (transposed ? left * n + top : top * m + left);
             const T* h = other + (blockIdx.y * m + left) * k;
             __syncthreads();
-            for (int i = threadIdx.x; i < DEPTH * ROWS; i += THREADS) {
+            _Pragma("unroll 2") for (int i = threadIdx.x; i < DEPTH * ROWS; i += THREADS) {
                 int row = transposed ? i % ROWS : i / DEPTH, d = transposed ? i / ROWS : i % DEPTH;
                 values[d][row] = row < rows && d < depth ? corner[transposed ? d * n + row : row * m + d] : T(0);
             }
-            for (int i = threadIdx.x; i < depth * K; i += THREADS) H[i] = i % K < k ? h[i / K * k + i % K] : T(0);
+            _Pragma("unroll 1") for (int i = threadIdx.x; i < depth * K; i += THREADS)
+                H[i] = i % K < k ? h[i / K * k + i % K] : T(0);
             __syncthreads();
 
             T shares = 0;

@@ -15,6 +15,7 @@ KERNEL masked_unrolled(const T* F, const T* cross, const T* previous, const doub
     T momentum = T(controls[2 * blockIdx.y + 1]);
 
     for (long long top = (long long)blockIdx.x * ROWS; top < n; top += (long long)gridDim.x * ROWS) {
+        j = __shfl_sync(WHOLE_WARP, j, j, LANES);  // unchanged, but its K comparisons cannot be hoisted to spill
         long long i = top + threadIdx.x / LANES;
         long long at = (blockIdx.y * n + i) * k + j;
         bool live = i < n && j < k;

@@ -24,6 +24,7 @@ KERNEL nesterov_unrolled(const T* F, const double* grams, const T* cross, T l1, 
         for (int step = 0; step < steps; step++) {
             UNROLL for (int j = 0; j < K; j++) {
                 if (j % 2 == 0) forget_shared_memory();
+                if (j % 4 == 0 && j >= k) break;
                 int s = Rows::slot(j);
                 T pull = Rows::times(G.off_diagonal[j], f) + G.diagonal[j] * f[s];
                 if (Rows::lane() == Rows::owner(j)) move[s] = rate * (pull - (c[s] - l1));
