@@ -8,6 +8,7 @@ from pathlib import Path
 from benchmarks import (
     costs,
     data,
+    earlier,
     gpu_work,
     limit,
     losses,
@@ -25,6 +26,7 @@ BENCHMARKS = {
     function.__name__: function
     for module in (
         speed,
+        earlier,
         losses,
         limit,
         costs,
@@ -59,7 +61,7 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--out", type=Path, default=Path("results"))
     parser.add_argument(
-        "--cases", nargs="+", default=list(data.MAIN), choices=list(data.CASES), metavar="CASE"
+        "--cases", nargs="+", default=list(data.CASES), choices=list(data.CASES), metavar="CASE"
     )
     parser.add_argument("--solvers", nargs="+", default=solvers.NAMES, help="for `solvers`")
     parser.add_argument("--max-seconds", type=float, default=60, help="for each fit of `solvers`")
@@ -71,6 +73,7 @@ def main() -> None:
     parser.add_argument(
         "--counts", type=Path, help="keep the other libraries' iteration counts in this file"
     )
+    parser.add_argument("--earlier", type=Path, help="another checkout, for `against_earlier`")
     args = parser.parse_args()
     if unknown := set(args.names) - set(BENCHMARKS):
         parser.error(f"no benchmark is called {unknown.pop()}; --help lists them")

@@ -18,24 +18,25 @@ class Case:
     density: float = 1.0
 
 
-MAIN = {
+CASES = {
     "cbcl": Case(49, (2429, 361)),
-    "indian_pines": Case(16, (21025, 200)),
     "coil20": Case(20, (1440, 1024)),
     "fashion_mnist": Case(32, (70000, 784)),
+    "golub": Case(3, (38, 5000)),
+    "indian_pines": Case(16, (21025, 200)),
+    "orl32": Case(25, (400, 1024)),
+    "pie": Case(68, (2856, 1024)),
+    "samson": Case(3, (9025, 156)),
+    "usps": Case(10, (9298, 256)),
+    "20news_5k": Case(20, (18846, 5000), 0.014),
+    "20news_w100": Case(8, (16242, 100), 0.04),
+    "bbc": Case(10, (2225, 9635), 0.013),
+    "imdb_5k": Case(20, (50000, 5000), 0.015),
+    "la1": Case(12, (3204, 31472), 0.005),
+    "pbmc3k": Case(20, (2700, 32738), 0.026),
     "reuters": Case(50, (8293, 18933), 0.0025),
     "tdt2": Case(30, (9394, 36771), 0.0035),
-    "20news_5k": Case(20, (18846, 5000), 0.014),
-    "pbmc3k": Case(20, (2700, 32738), 0.026),
 }
-HELD_OUT = {
-    "pie": Case(40, (2856, 1024)),
-    "usps": Case(10, (9298, 256)),
-    "samson": Case(3, (9025, 156)),
-    "la1": Case(12, (3204, 31472), 0.005),
-    "imdb_5k": Case(25, (50000, 5000), 0.015),
-}
-CASES = MAIN | HELD_OUT
 
 
 def stand_in(case: Case) -> Any:

@@ -21,9 +21,12 @@ def _cell(value: Any) -> str:
 
 
 def hardware() -> str:
+    from gpunmf._backends.cpu.simd import VECTOR_BYTES
+
     info = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return f"{name[1] if name else platform.processor()}, {cpu_count()} cores"
+    processor = name[1] if name else platform.processor()
+    return f"{processor}, {cpu_count()} cores, {8 * VECTOR_BYTES}-bit vectors"
 
 
 class Report:

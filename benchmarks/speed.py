@@ -15,10 +15,8 @@ from benchmarks.targets import Targets
 MOST_ITERATIONS = 1000
 
 
-def to_target(
-    X: Any, k: int, start: Any, target: float, loss: str, device: str
-) -> tuple[int, float] | None:
-    """gpunmf's fewest iterations to the target, and the seconds of a whole fit of that length."""
+def iterations_to(X: Any, k: int, start: Any, target: float, loss: str, device: str) -> int | None:
+    """gpunmf's fewest to the target."""
     size = (X * X if loss == "frobenius" else X).sum(dtype=float)
     model = gpunmf.NMF(k, beta_loss=loss, tol=0, max_iter=MOST_ITERATIONS, device=device)
     peers.fit_from(
@@ -27,7 +25,7 @@ def to_target(
     model.set_params(callback=None, max_iter=model.n_iter_)
     for _ in range(3):  # the fit's own objective is float32, so the true one has the last word
         if error(X, *peers.fit_from(model, X, start)[:2], loss) <= target:
-            return model.max_iter, steady(lambda: peers.fit_from(model, X, start)[2])
+            return int(model.max_iter)
         model.max_iter += 1
     return None
 
@@ -47,9 +45,10 @@ def one_seed(
         "scikit-learn": _seconds(partial(peers.fit_from, theirs, X, start)),
         "their iterations": goal["iterations"],
     }
-    found["iterations"], found["gpunmf"] = to_target(
-        X, k, start, goal["target"], loss, device=report.device
-    ) or (np.inf, np.inf)
+    count = iterations_to(X, k, start, goal["target"], loss, report.device)
+    ours = gpunmf.NMF(k, beta_loss=loss, tol=0, max_iter=count or 1, device=report.device)
+    found["iterations"] = count or np.inf
+    found["gpunmf"] = _seconds(partial(peers.fit_from, ours, X, start)) if count else np.inf
     for library in libraries:
         best = targets.peer(library, name, X, k, loss, seed)
         found[library] = (
@@ -60,7 +59,7 @@ def one_seed(
 
 
 def _draw(report: Report, rows: list[dict[str, Any]]) -> None:
-    figure = Figure((6.5, 3.2), layout="constrained")
+    figure = Figure((6.5, 1 + 0.24 * len(rows)), layout="constrained")
     ax, rows = figure.subplots(), sorted(rows, key=lambda row: row["speed-up"])
     ax.bar_label(
         ax.barh([row["case"] for row in rows], [row["speed-up"] for row in rows]),
@@ -153,7 +152,8 @@ def default_call(report: Report) -> None:
                 "error ratio": f"{our_error / their_error:.4f}",
             }
         )
-    report.table(f"The default call: medians of {args.seeds} seeds", rows)
+    mean = {"case": "geometric mean", "speed-up": geometric_mean([row["speed-up"] for row in rows])}
+    report.table(f"The default call: medians of {args.seeds} seeds", [*rows, mean])
 
 
 BENCHMARKS = [equal_error, default_call]

@@ -101,7 +101,7 @@ def test_what_is_not_counts_names_the_layer():
     adata.raw = adata
     adata = adata[:, :90].copy()
     adata.X = adata.X.toarray() - 2.5
-    with pytest.raises(ValueError, match="scaled.*layer='raw'"):
+    with pytest.raises(ValueError, match=r"scaled.*layer='raw'"):
         usages_of(adata)
     assert_close(usages_of(adata, layer="raw"), usages_of(annotated(COUNTS[:, :90])), 1e-4)
     for options, cause in (

@@ -56,13 +56,18 @@ class Example:
     def csr(self, values: HostArray) -> Csr:
         return self.ops.as_csr(sp.csr_array(values.astype(self.dtype)))
 
-    def propose(self, repeats: int, gather: bool) -> Sequence[Array]:
+    def propose(self, vector_steps: int, gather: bool, passes: int = 1) -> Sequence[Array]:
         rows, E = self.host["M"][self.block], self.W + 0
         source = self.csr(rows) if gather else self.array(rows) @ E
         diagonal = self.array(self.host["M"].diagonal()[self.block])
         return (
             *self.ops.propose_rows(
-                E, self.block.start, self.gram_W, source, diagonal, RowRule(repeats, 0.01)
+                E,
+                self.block.start,
+                self.gram_W,
+                source,
+                diagonal,
+                RowRule(vector_steps, 0.01, passes),
             ),
             E,
         )
@@ -157,7 +162,12 @@ OPERATIONS: dict[str, Callable[[Backend, Example], Sequence[Array]]] = {
         *ops.beta_products(e.X.T, e.H, e.W, 0.3, e.guard, False),
     ],
     "cubic_root": lambda ops, e: [ops.cubic_root(e.W, e.previous - 0.1)],
-    "propose_rows": lambda ops, e: [*e.propose(0, True), *e.propose(3, True), *e.propose(0, False)],
+    "propose_rows": lambda ops, e: [
+        *e.propose(0, True),
+        *e.propose(3, True),
+        *e.propose(0, False),
+        *e.propose(0, True, 2),
+    ],
     "block_step": lambda ops, e: e.step(),
     "move_rows": lambda ops, e: e.move(),
     "neighbours": lambda ops, e: e.nearest(),

@@ -171,10 +171,18 @@ class BlockStep(NamedTuple):
 
 
 class RowRule(NamedTuple):
-    """A BSUM row update: entry by entry if `repeats` is 0, else that many vector steps."""
+    """A BSUM row update: so many vector steps or, if there are none, `passes` over the entries."""
 
-    repeats: int
+    vector_steps: int
     l1: float
+    passes: int = 1
+
+
+class Visits(NamedTuple):
+    """The order of the rows and, unless it is empty, for each row the order of its entries."""
+
+    rows: HostArray
+    entries: HostArray = np.empty((0, 0), np.int32)
 
 
 class Backend(Protocol):
@@ -352,7 +360,7 @@ class Backend(Protocol):
         """The nonnegative root of t³ + pt − q for p ≥ 0; 0 where q ≤ 0."""
 
     def serial_rows(
-        self, E: Factor, gram: Gram, M: Csr, outside: Factor | None, order: HostArray, rule: RowRule
+        self, E: Factor, gram: Gram, M: Csr, outside: Factor | None, order: Visits, rule: RowRule
     ) -> Sums:
         """Update E's rows one after another, and `gram` with them, both in place.
 

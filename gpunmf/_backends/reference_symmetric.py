@@ -1,11 +1,9 @@
 """The reference backend's operations for symmetric NMF, on ‖M − EEᵀ‖² + l1 ΣE."""
 
-import numpy as np
-
 from gpunmf._backends.base import BaseBackend
 from gpunmf._backends.constants import BISECTIONS
-from gpunmf._backends.protocol import BlockStep, Csr, Proposal, RowRule
-from gpunmf._backends.types import Array, Factor, Gram, HostArray, Sums
+from gpunmf._backends.protocol import BlockStep, Csr, Proposal, RowRule, Visits
+from gpunmf._backends.types import Array, Factor, Gram, Sums
 
 
 class SymmetricOps(BaseBackend):
@@ -19,45 +17,57 @@ class SymmetricOps(BaseBackend):
         u = (b / 2 + xp.sqrt(b * b / 4 + a**3 / 27)) ** (1 / 3)
         return xp.astype(q / unit / unit / (u * u + a / 3 + (a / (3 * u)) ** 2), dtype)
 
-    def _solve_rows(self, x: Array, G: Array, product: Factor, m: Array, rule: RowRule) -> Array:
+    def _solve_rows(
+        self, x: Array, G: Array, product: Factor, m: Array, rule: RowRule, entries: list[int]
+    ) -> Array:
         """New values for rows x, given their rows of M E and their diagonal entries m."""
         xp, m = self.xp, m[:, None]
         P = G[:, None, ...] - x[..., None] * x[..., None, :]
         b, x = product - m * x - rule.l1 / 4, xp.asarray(x, copy=True)
-        for j in range(0 if rule.repeats else x.shape[2]):
+        for j in [] if rule.vector_steps else entries * rule.passes:
             held = xp.asarray(x[..., j], copy=True)
             x[..., j] = 0
             p = P[..., j, j] + xp.sum(x * x, axis=2) - m[:, 0]
             q = b[..., j] - xp.sum(P[..., j, :] * x, axis=2) - xp.minimum(p, 0.0) * held
             x[..., j] = self.cubic_root(xp.maximum(p, 0.0), q)
         S = xp.maximum(xp.max(xp.sum(P, axis=3), axis=2, keepdims=True) - m, 0.0)
-        for _ in range(rule.repeats):
+        for _ in range(rule.vector_steps):
             v = xp.maximum(b + (S + m) * x - (P @ x[..., None])[..., 0], 0.0)
             norm = xp.linalg.vector_norm(v, axis=2, keepdims=True)
             x = v * (self.cubic_root(S, norm) / xp.where(norm > 0, norm, 1.0))
         return x
 
     def serial_rows(
-        self, E: Factor, gram: Gram, M: Csr, outside: Factor | None, order: HostArray, rule: RowRule
+        self, E: Factor, gram: Gram, M: Csr, outside: Factor | None, order: Visits, rule: RowRule
     ) -> Sums:
         xp = self.xp
         total = xp.zeros(E.shape[0], dtype=xp.float64)
-        for i in np.asarray(order).tolist():
+        for i in order.rows.tolist():
             row = self.densify(M, i, i + 1)
             product = row @ E if outside is None else row @ E + outside[:, i : i + 1, :]
-            proposal = self.propose_rows(E, i, gram, product, row[:, i], rule)
+            entries = order.entries[i].tolist() if order.entries.size else None
+            proposal = self.propose_rows(E, i, gram, product, row[:, i], rule, entries)
             A, B, terms = self._quartic(gram, proposal)
             gram += A + B
             total += sum(terms)
         return total
 
     def propose_rows(
-        self, E: Factor, start: int, gram: Gram, source: Csr | Array, diagonal: Array, rule: RowRule
+        self,
+        E: Factor,
+        start: int,
+        gram: Gram,
+        source: Csr | Array,
+        diagonal: Array,
+        rule: RowRule,
+        entries: list[int] | None = None,
     ) -> Proposal:
         xp, rows = self.xp, slice(start, start + diagonal.shape[0])
         product = self.sparse_product(source, E) if isinstance(source, Csr) else source
         old, G = xp.asarray(E[:, rows, :], copy=True), xp.astype(gram, E.dtype)
-        E[:, rows, :] = self._solve_rows(old, G, product, diagonal, rule)
+        E[:, rows, :] = self._solve_rows(
+            old, G, product, diagonal, rule, entries or [*range(E.shape[2])]
+        )
         change = E[:, rows, :] - old
         slope = self.dot(4 * (old @ G - product) + rule.l1, change)
         return Proposal(old, change, slope, self.dot(diagonal[:, None] * change, change))

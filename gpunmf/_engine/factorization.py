@@ -45,7 +45,7 @@ def run_restarts(
     factor_bytes = (X.local_rows + X.shape[1]) * k * X.dtype.itemsize
     start_bytes = 3 * factor_bytes // k * subspace_width(k) * problem.update_H
     batch = batch_size(problem, solver, factor_bytes, restarts, keep_all, start_bytes)
-    problem = replace(problem, last_iteration=controls.max_iter)
+    problem = replace(problem, last_iteration=controls.max_iter, may_stop=controls.tol > 0)
     return Loop[Pair](solver, problem, controls, keep_all).run(starts, restarts, batch)
 
 

@@ -5,7 +5,7 @@ Tall matrices stay on the backend; only k × k ones come to the host.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -19,6 +19,12 @@ SVD_ROUNDS = 4
 EXACT_SIDE, EXACT_ENTRIES = 64, 1 << 14
 EIGEN_ROUNDS, EIGEN_DEGREE, EIGEN_TOL = 8, 10, 1e-2
 LANCZOS_STEPS = 10
+
+
+class Singular(NamedTuple):
+    U: Factor
+    sigma: HostArray
+    V: Factor
 
 
 def rotated(ops: Backend, F: Factor, by: HostArray) -> Array:
@@ -64,12 +70,11 @@ def _is_small(X: Operand) -> bool:
     return X.shape[0] * X.shape[1] <= EXACT_ENTRIES
 
 
-def leading_singular(
-    X: Operand, k: int, rng: np.random.Generator
-) -> tuple[Array, HostArray, Array]:
+def leading_singular(X: Operand, k: int, rng: np.random.Generator, whole: bool = False) -> Singular:
     """U, σ and V by randomised subspace iteration (Halko, Martinsson and Tropp 2011).
 
-    A small matrix takes the whole of its shorter side as the subspace, which is exact.
+    A small matrix takes the whole of its shorter side as the subspace, which is exact. With
+    `whole`, the subspace's further triplets follow the first k.
     """
     ops, eps, (n, m) = X.ops, float(np.finfo(X.dtype).eps), X.shape
     if by_columns := _is_small(X) and m <= min(n, EXACT_SIDE):
@@ -80,12 +85,13 @@ def leading_singular(
         basis = _range_basis(X, k, rng)
         image = ops.combine(X.transposed_times(basis), 1 / X.summary.magnitude)
         gram = ops.gram(image)
+    k = gram.shape[2] if whole else k
     squares, vectors = (part[..., ::-1][..., :k] for part in np.linalg.eigh(X.read(gram)[0]))
     sigma = np.sqrt(np.where(squares > max(eps, 1e-13) * squares[0], squares, 0.0))
     inverse = np.divide(1, sigma, out=np.zeros(k), where=sigma > 0)
     sides = rotated(ops, basis, vectors), rotated(ops, image, vectors * inverse)
     U, V = sides[::-1] if by_columns else sides
-    return U, sigma * X.summary.magnitude, V
+    return Singular(U, sigma * X.summary.magnitude, V)
 
 
 def _spectrum(

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpunmf._backends.types import HostArray
+from gpunmf._engine.compressed import compressed_start
 from gpunmf._engine.factorization import fastest, run_restarts, solve_W
 from gpunmf._engine.loop import Controls, Starts
 from gpunmf._engine.starts import joined, nmf_starts
@@ -111,13 +112,19 @@ def _guided(p: Problem, k: int, init: str | None, seeds: list[int]) -> Starts[Pa
     return starts
 
 
-def restart_starts(problem: Problem, k: int, init: str | None, seeds: list[int]) -> Starts[Pair]:
+def restart_starts(
+    problem: Problem, k: int, init: str | None, seeds: list[int], compress: bool = False
+) -> Starts[Pair]:
     """For `n_init`. With no `init`, the first is a single fit's start, and the rest are ours."""
     if problem.guide is not None:
         return _guided(problem, k, init, seeds)
     if problem.known is not None:
         return _beside_known(problem, k, init, seeds)
-    usual = nmf_starts(problem.X, k, init, seeds)
+    usual: Starts[Pair] = (
+        (lambda _: compressed_start(problem, k, seeds[0]))
+        if compress
+        else nmf_starts(problem.X, k, init, seeds)
+    )
     if init is not None or len(seeds) == 1:
         return usual
     ours, xp = chosen_starts(problem, k, seeds), problem.ops.xp

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gpunmf._backends.types import Array, Factor, HostArray, Namespace
-from gpunmf._engine.linear_algebra import leading_singular
+from gpunmf._engine.linear_algebra import Singular, leading_singular
 from gpunmf._engine.loop import Starts
 from gpunmf._operands.base import Operand
 from gpunmf.solvers._state import Pair
@@ -37,7 +37,7 @@ def _random(X: Operand, k: int, seed: int) -> Pair:
     return Pair(*(X.ops.asarray(F[None]) for F in _normal_pair(X, k, seed, math.sqrt(X.level / k))))
 
 
-def _nndsvd(X: Operand, k: int, seed: int, variant: str, by_default: bool) -> Pair:
+def nndsvd(X: Operand, leading: Singular, seed: int, variant: str, by_default: bool) -> Pair:
     """Boutsidis and Gallopoulos (2008): of each singular pair keep the heavier sign.
 
     Zeros are filled at mean(X) / √max(X). That is scikit-learn's mean(X) when max(X) is 1,
@@ -45,7 +45,7 @@ def _nndsvd(X: Operand, k: int, seed: int, variant: str, by_default: bool) -> Pa
     the first and make the components alike, so the default start lowers it with the second pair.
     """
     ops, xp = X.ops, X.ops.xp
-    U, sigma, V = leading_singular(X, k, np.random.default_rng(seed))
+    (U, sigma, V), k = leading, len(leading.sigma)
     sigma = sigma * X.shape[0] * X.shape[1] / max(1, X.observed)
 
     def lengths(F: Factor, reduce: Callable[[Array], Array]) -> HostArray:
@@ -96,6 +96,7 @@ def nmf_starts(X: Operand, k: int, init: str | None, seeds: list[int]) -> Starts
         name = init or (default_init(X, k) if restart == 0 else "random")
         if name == "random" or X.level == 0:
             return _random(X, k, seeds[restart])
-        return _nndsvd(X, k, seeds[restart], name, by_default=init is None)
+        leading = leading_singular(X, k, np.random.default_rng(seeds[restart]))
+        return nndsvd(X, leading, seeds[restart], name, by_default=init is None)
 
     return lambda chosen: joined(X.ops.xp, [one(restart) for restart in chosen])

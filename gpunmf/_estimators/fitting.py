@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from gpunmf._backends.memory import to_host
 from gpunmf._backends.types import HostArray, Matrix
-from gpunmf._engine import diagnosis, graphs
+from gpunmf._engine import compressed, diagnosis, graphs
 from gpunmf._engine.checkpoint import Checkpoint
 from gpunmf._engine.factorization import Result, fastest, finish, run_restarts, solve_W
 from gpunmf._engine.loop import Controls, Starts
@@ -186,10 +186,12 @@ def solve(fit: Fit, k: int, custom: tuple[Matrix, Matrix] | None) -> Outcome:
     if problem.fixed == k:
         return _refit(replace(job, problem=problem), solver, checkpoint)
 
+    by_default = given["init"] is None and solver == fastest(problem.loss)
+    compress = by_default and compressed.pays(problem, k, Controls(limit, tol))
     starts: Starts[Pair] = (
         (lambda _: start)
         if start
-        else restart_starts(problem, k, given["init"], restart_seeds(seed, restarts))
+        else restart_starts(problem, k, given["init"], restart_seeds(seed, restarts), compress)
     )
     if given["alpha_volume"] and problem.baseline > 0:
         plain = Controls(limit, tol)

@@ -25,6 +25,7 @@ from gpunmf._operands.containers import Data, Names, is_graph, names_of, unwrapp
 from gpunmf._operands.inputs import clean, holds_integers
 from gpunmf._operands.ranks import MpiRanks, Ranks, Sharded
 from gpunmf._warnings import warn
+from gpunmf.solvers._base import Solver
 
 MANY_ENTRIES = 500_000
 _LOCAL = ("callback", "verbose", "device", "checkpoint_interval")
@@ -34,6 +35,8 @@ _LOCAL = ("callback", "verbose", "device", "checkpoint_interval")
 def _text(value: object) -> str:
     if isinstance(value, np.random.RandomState):
         return "a RandomState"
+    if isinstance(value, Solver):
+        return value._identity()
     if isinstance(value, numbers.Real):
         return repr(float(value)).removesuffix(".0")
     if isinstance(value, os.PathLike):

@@ -2,7 +2,7 @@
 
 import enum
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,6 +25,11 @@ class Feature(enum.Enum):
     NEGATIVE = "allow_negative=True"
     KNOWN = "known components"
     VOLUME = "alpha_volume"
+
+
+def added(default: Any) -> Any:
+    """An option that earlier checkpoints lack, and so names a fit only when it is set."""
+    return field(default=default, metadata={"added": True})
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,15 @@ class Solver:
     def _reaches_zero(self) -> bool:
         """Whether an empty row of X gets exact zeros by the solver's own steps."""
         return False
+
+    def _identity(self) -> str:
+        values = {option: getattr(self, option.name) for option in fields(self)}
+        shown = (
+            f"{option.name}={value!r}"
+            for option, value in values.items()
+            if not option.metadata.get("added") or value != option.default
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     def _for_least_squares(self) -> "Solver":
         """A quicker form for that loss, if there is one."""

@@ -16,9 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunmf._backends.protocol import RowRule
+from gpunmf._backends.protocol import RowRule, Visits
 from gpunmf._backends.types import Factor, Sums
-from gpunmf.solvers._base import Solver
+from gpunmf.solvers._base import Solver, added, per_restart
 from gpunmf.solvers._problems import SymmetricProblem
 from gpunmf.solvers._state import Single, SingleState
 
@@ -31,7 +31,10 @@ def _serial_sweep(
     gains = []
     for start, square, outside in p.M.serial_blocks(E, rng):
         size = square.shape[0]
-        order = np.arange(size) if rng is None else rng.permutation(size)
+        order = Visits(np.arange(size) if rng is None else rng.permutation(size))
+        if rng is not None and not rule.vector_steps:
+            entries = np.tile(np.arange(E.shape[2], dtype=np.int32), (size, 1))
+            order = Visits(order.rows, rng.permuted(entries, axis=1))
         rows = E[:, start : start + size, :]
         gains.append(ops.serial_rows(rows, gram, square, outside, order, rule))
     return E, gains
@@ -51,6 +54,15 @@ def _coloured_sweep(p: SymmetricProblem, E: Factor, rule: RowRule) -> tuple[Fact
     return p.M.restore(E), gains
 
 
+def _sweep_with_fixed_step(p: SymmetricProblem, E: Factor, rule: RowRule, length: float) -> Factor:
+    """The paper's equation (38)."""
+    ops, E = p.ops, p.M.arrange(E)
+    for block in p.M.parallel_blocks(E):
+        proposal = ops.propose_rows(E, block.start, ops.gram(E), block.source, block.diagonal, rule)
+        block.move(ops, E, block.complete(E, proposal), ops.asarray(per_restart(E, float(length))))
+    return p.M.restore(E)
+
+
 @dataclass(frozen=True)
 class SBSUM(Solver):
     """Entry-wise BSUM.
@@ -58,12 +70,19 @@ class SBSUM(Solver):
     Parameters
     ----------
     order : {"auto", "cyclic", "permuted", "colour"}, default="auto"
-        Rows one after another, in a new random order each sweep, or a colour at a time in
-        parallel. The first two run only on the CPU of one process. ``"auto"`` is cyclic for a
-        sparse matrix there, and coloured otherwise.
+        Entries one after another; rows, and the entries of each, in a new random order each
+        sweep; or a colour at a time in parallel. The first two run only on the CPU of one
+        process. ``"auto"`` is cyclic for a sparse matrix there, and coloured otherwise.
+    repeats : int, default=1
+        Passes over a row's entries at each visit. More than one is the paper's v-sBSUM.
+    step : float, optional
+        With ``order="colour"``, the paper's constant step γ, up to 1, in place of the exact one.
+        The objective may then rise.
     """
 
     order: str = "auto"
+    repeats: int = added(1)
+    step: float | None = added(None)
 
     _name = "sbsum"
     _state = SingleState
@@ -71,10 +90,17 @@ class SBSUM(Solver):
 
     def __post_init__(self) -> None:
         self._require_choice("order", "auto", "cyclic", "permuted", "colour")
+        self._require_count("repeats")
+        self._require_positive("step", optional=True)
+        fits = self.step is None or (self.step <= 1 and self.order == "colour")
+        self._require("step", fits, "at most 1, and needs order='colour'")
 
     @property
-    def _repeats(self) -> int:
-        return 0
+    def _monotone(self) -> bool:
+        return self.step is None
+
+    def _rule(self, l1: float) -> RowRule:
+        return RowRule(0, l1, passes=self.repeats)
 
     def _start(self, problem: SymmetricProblem, factors: Single) -> SingleState:
         E = factors.E
@@ -84,7 +110,10 @@ class SBSUM(Solver):
     def _step(self, problem: SymmetricProblem, state: SingleState, iteration: int) -> SingleState:
         """Each move's exact effect is known, so the objective needs no further product."""
         assert state.objective is not None
-        rule = RowRule(self._repeats, problem.l1)
+        rule = self._rule(problem.l1)
+        if self.step is not None:
+            E = _sweep_with_fixed_step(problem, state.factors.E, rule, self.step)
+            return self._start(problem, Single(E))
         if self.order == "colour" or (self.order == "auto" and not problem.M.prefers_serial):
             E, gains = _coloured_sweep(problem, state.factors.E, rule)
         else:
@@ -106,19 +135,16 @@ class VBSUM(SBSUM):
     Parameters
     ----------
     order : {"auto", "cyclic", "permuted", "colour"}, default="auto"
-        As for `SBSUM`.
+        As for `SBSUM`, with a row in place of its entries.
     repeats : int, default=10
         Updates of a row at each visit.
+    step : float, optional
+        As for `SBSUM`.
     """
 
     repeats: int = 10
 
     _name = "vbsum"
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_count("repeats")
-
-    @property
-    def _repeats(self) -> int:
-        return self.repeats
+    def _rule(self, l1: float) -> RowRule:
+        return RowRule(self.repeats, l1)

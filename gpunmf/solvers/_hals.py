@@ -26,6 +26,8 @@ from gpunmf.solvers._state import OnHost, Pair, PairState
 
 FIXED_SWEEPS = 8
 """For each iteration with H fixed."""
+SETTLED = 8
+"""Units in the last place: with H fixed, a first sweep that moves W less than this ends the fit."""
 
 
 class HalfStep(NamedTuple):
@@ -271,10 +273,11 @@ class FixedHALS(HALS):
         half = HalfStep(H, s.gram_H, s.cross, p.X.weighting, p.penalty_W)
         w = _half_step(p, s.W_extrapolated, half, how, iteration, side=0)
 
-        varying = p.X.reduce(w.objective)
-        objective = p.baseline + p.X.read(
-            varying + p.penalty_H.of(p.ops, H) if any(p.penalty_H) else varying
-        )
+        varying, moved = p.X.reduce(w.objective), p.X.reduce(w.changes[:, 0])
+        varying = varying + p.penalty_H.of(p.ops, H) if any(p.penalty_H) else varying
+        varying, moved = p.X.read_all(varying, moved)
+        objective = p.baseline + varying
+        rounding = (SETTLED * float(np.finfo(p.dtype).eps)) ** 2 * p.baseline
         rose = objective > s.objective
         ahead = w.extrapolated
         if how.previous is not None and True in rose.tolist():
@@ -282,6 +285,7 @@ class FixedHALS(HALS):
         return FixedState(
             factors=Pair(w.updated, H),
             objective=objective,
+            done=moved <= rounding if p.may_stop and iteration > 2 else None,
             W_extrapolated=ahead,
             gram_H=s.gram_H,
             cross=s.cross,

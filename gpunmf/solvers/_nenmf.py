@@ -11,15 +11,22 @@ gradient, and its norm to L.
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpunmf._backends.constants import NESTEROV_QUICK_STEPS
 from gpunmf._backends.types import Array, Factor, Gram, HostArray, Sums
 from gpunmf.solvers._alternating import AlternatingState, Update, Updated, alternate
-from gpunmf.solvers._base import Feature, Solver, shifted
+from gpunmf.solvers._base import Feature, Solver, added, column, per_restart, shifted
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import OnHost, Pair, PairState
+
+
+def _projected_square(p: Problem, F: Factor, gradient: Factor) -> Sums:
+    xp = p.ops.xp
+    gradient = xp.astype(xp.where(F > 0, gradient, xp.minimum(gradient, 0.0)), xp.float64)
+    return xp.sum(gradient * gradient, axis=(1, 2))
 
 
 def projected_gradient_norm(p: Problem, W: Factor, H: Factor) -> HostArray:
@@ -27,8 +34,7 @@ def projected_gradient_norm(p: Problem, W: Factor, H: Factor) -> HostArray:
 
     def square(F: Factor, gram: Gram, cross: Factor, l1: float, l2: float) -> Array:
         gradient = F @ xp.astype(shifted(ops, gram, l2), F.dtype) - cross + l1
-        gradient = xp.astype(xp.where(F > 0, gradient, xp.minimum(gradient, 0.0)), xp.float64)
-        return xp.sum(gradient * gradient, axis=(1, 2))
+        return _projected_square(p, F, gradient)
 
     cross = p.X.times(H)
     if p.laplacian is not None:
@@ -63,11 +69,15 @@ class NeNMF(Solver):
     gradient_tol : float, optional
         Also stop by the paper's rule: a projected gradient of at most this fraction of the
         first one. Checking it costs two more products an iteration.
+    inner_stop : {"row", "matrix"}, default="row"
+        "matrix" is the algorithm as printed: all rows step until the whole projected gradient
+        meets the tolerance, and L is computed exactly. It waits for the device at every step.
     """
 
     max_steps: int = 50
     graph_steps: int = 20
     gradient_tol: float | None = None
+    inner_stop: str = added("row")
 
     _name = "nenmf"
     _state = NenmfState
@@ -77,6 +87,7 @@ class NeNMF(Solver):
         self._require_count("max_steps")
         self._require_count("graph_steps")
         self._require_positive("gradient_tol", optional=True)
+        self._require_choice("inner_stop", "row", "matrix")
 
     def _start(self, problem: Problem, factors: Pair) -> PairState:
         first = projected_gradient_norm(problem, factors.W, factors.H)
@@ -110,14 +121,48 @@ class NeNMF(Solver):
 
         return update
 
-    def _step(self, problem: Problem, state: NenmfState, iteration: int) -> PairState:
-        p, s = problem, state
+    def _as_printed(
+        self, p: Problem, F: Factor, gram: Gram, cross: Factor, tol: HostArray, is_W: bool
+    ) -> tuple[Factor, HostArray]:
+        """Algorithm 1, and the next tolerance."""
+        ops, xp = p.ops, p.ops.xp
+        penalty, laplacian = (p.penalty_W, p.laplacian) if is_W else (p.penalty_H, None)
+        gram = shifted(ops, gram, penalty.l2)
+        bound = np.linalg.eigvalsh(p.X.read(gram))[:, -1] + (laplacian.bound if laplacian else 0)
+        rate, G = column(ops, 1 / np.where(bound > 0, bound, np.inf), F), xp.astype(gram, F.dtype)
+
+        def gradient(Y: Factor) -> Factor:
+            plain = Y @ G - cross + penalty.l1
+            return plain + ops.sparse_product(laplacian.matrix, Y) if laplacian else plain
+
+        Y, alpha, steps, met = F, 1.0, per_restart(F, 0), per_restart(F, False)
+        while not met.all() and steps.max() < self.max_steps:
+            F, before = ops.overwrite(xp.maximum(Y - rate * gradient(Y), 0.0), F, met), F
+            alpha, last = (1 + math.sqrt(4 * alpha**2 + 1)) / 2, alpha
+            Y, steps = F + (last - 1) / alpha * (F - before), steps + ~met
+            square = _projected_square(p, F, gradient(F))
+            met = np.sqrt(p.X.read(p.X.reduce(square) if is_W else square)) <= tol
+        return F, np.where(steps <= NESTEROV_QUICK_STEPS, 0.1, 1.0) * tol
+
+    def _step_as_printed(self, p: Problem, s: NenmfState) -> NenmfState:
+        H, tol_H, cross_W = s.factors.H, s.tol_H, p.X.times(s.factors.H)
+        W, tol_W = self._as_printed(p, s.factors.W, s.gram_H, cross_W, s.tol_W, is_W=True)
+        gram_W, cross_H = p.X.reduce(p.ops.gram(W)), p.X.transposed_times(W)
+        if p.update_H:
+            H, tol_H = self._as_printed(p, H, gram_W, cross_H, tol_H, is_W=False)
+        gram_H = p.ops.gram(H)
+        objective = p.least_squares(W, H, p.ops.dot(cross_H, H), gram_W, gram_H)
+        return replace(
+            s, factors=Pair(W, H), objective=objective, gram_H=gram_H, tol_W=tol_W, tol_H=tol_H
+        )
+
+    def _step_by_rows(self, p: Problem, s: NenmfState) -> NenmfState:
         n, m = p.X.shape
         update_W = self._by_rows(p, s.tol_W / math.sqrt(n))
         if p.laplacian is not None:
             update_W = functools.partial(self._with_graph, p)
         found = alternate(p, s, update_W, self._by_rows(p, s.tol_H / math.sqrt(m)))
-        new = NenmfState(
+        return NenmfState(
             factors=found.factors,
             objective=found.objective,
             gram_H=found.gram_H,
@@ -125,6 +170,10 @@ class NeNMF(Solver):
             tol_W=_tightened(p, s.tol_W, found.count_W),
             tol_H=_tightened(p, s.tol_H, found.count_H),
         )
+
+    def _step(self, problem: Problem, state: NenmfState, iteration: int) -> PairState:
+        p, s = problem, state
+        new = self._step_by_rows(p, s) if self.inner_stop == "row" else self._step_as_printed(p, s)
         if self.gradient_tol is not None:
             norm = projected_gradient_norm(p, new.factors.W, new.factors.H)
             new.done = norm <= self.gradient_tol * s.first_gradient

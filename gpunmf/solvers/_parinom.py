@@ -17,12 +17,9 @@ from gpunmf._backends.protocol import StepRule
 from gpunmf._backends.types import Factor, Gram, HostArray
 from gpunmf._operands.base import ByRow
 from gpunmf.solvers._alternating import AlternatingState, normalised, with_change_rule
-from gpunmf.solvers._base import Solver, column, per_restart
+from gpunmf.solvers._base import Solver, added, column, per_restart
 from gpunmf.solvers._problems import Penalty, Problem
 from gpunmf.solvers._state import OnHost, Pair, PairState
-
-FLOOR = 1e-6
-"""Of a factor's root mean square. A zero could never move again, so SQUAREM stops short of it."""
 
 
 @dataclass(slots=True, kw_only=True)
@@ -66,7 +63,7 @@ class _Squarem:
     """One factor's extrapolation from three iterates. MPI ranks share its rows if `by_row`."""
 
     def __init__(
-        self, p: Problem, start: Factor, once: Factor, twice: Factor, by_row: bool
+        self, p: Problem, start: Factor, once: Factor, twice: Factor, by_row: bool, floor: float
     ) -> None:
         self.ops = ops = p.ops
         self.start = start
@@ -77,7 +74,7 @@ class _Squarem:
         first, second, size = p.X.read(p.X.reduce(squares) if by_row else squares)
         self.alpha = -np.sqrt(np.divide(first, second, out=np.ones_like(first), where=second > 0))
         entries = p.X.shape[0 if by_row else 1] * start.shape[2]
-        self.floor = column(ops, FLOOR * np.sqrt(size / entries), start)
+        self.floor = column(ops, floor * np.sqrt(size / entries), start)
 
     def trial(self, gave_up: HostArray) -> Factor:
         alpha = column(self.ops, self.alpha, self.start)
@@ -127,10 +124,15 @@ class AccPARINOM(PARINOM):
     change_tol : float, optional
         Also stop by the paper's rule, as for `INOM`.
     max_backtracks : int, default=4
-        How often α may move halfway to −1 before the plain double step is taken.
+        How often α may move halfway to −1 before the plain double step is taken. The paper
+        has no limit, which a large number reproduces.
+    floor : float, default=1e-6
+        The least entry after an extrapolation, as a share of the factor's root mean square. The
+        paper has 0, but a multiplicative step can never move a zero again.
     """
 
     max_backtracks: int = 4
+    floor: float = added(1e-6)
 
     _name = "acc-parinom"
     _copies = 18
@@ -138,14 +140,16 @@ class AccPARINOM(PARINOM):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_count("max_backtracks", 0)
+        if self.floor != 0:
+            self._require_positive("floor")
 
     def _step(self, problem: Problem, state: ParinomState, iteration: int) -> PairState:
         p, start = problem, state.factors
         once = _evaluate(p, _advance(p, state))
         twice = _advance(p, once)
         twice = normalised(p, twice, p.ops.gram(twice.H)).factors
-        for_W = _Squarem(p, start.W, once.factors.W, twice.W, by_row=True)
-        for_H = _Squarem(p, start.H, once.factors.H, twice.H, by_row=False)
+        for_W = _Squarem(p, start.W, once.factors.W, twice.W, by_row=True, floor=self.floor)
+        for_H = _Squarem(p, start.H, once.factors.H, twice.H, by_row=False, floor=self.floor)
         failed = per_restart(start.W, False)
         for attempt in range(self.max_backtracks + 2):
             gave_up = failed & (attempt > self.max_backtracks)

@@ -18,11 +18,14 @@ import numpy as np
 from gpunmf._backends.protocol import Sweeps
 from gpunmf._backends.types import Array, Factor, Gram, Sums
 from gpunmf._operands.base import Resident
-from gpunmf.solvers._base import Feature, Solver, per_restart, shifted
+from gpunmf._warnings import warn
+from gpunmf.solvers._base import Feature, Solver, added, per_restart, shifted
 from gpunmf.solvers._problems import Penalty, Problem
 from gpunmf.solvers._state import Pair, PairState
 
-DEFAULT_FRACTION = 0.1
+DEFAULT_FRACTION, LEAST_PER_COMPONENT = 0.1, 8
+USUAL_NOISE = 0.04
+"""The relative variance of a sketched product, for which `damping` is meant."""
 GAUSSIAN_PER_COMPONENT = 10
 """A Gaussian sketch is a dense matrix, so its default size is at most this times k."""
 BEND, LATE_GROWTH = 200, 0.55
@@ -39,6 +42,12 @@ def _shared(p: Problem, B: Factor, other: Factor) -> tuple[Factor, Sums]:
     mine = xp.astype(p.ops.dot(other, other) / k, B.dtype)[:, None, None]
     both = p.X.reduce(xp.concat([B, mine * xp.ones_like(B[:, :1, :])], axis=1))
     return both[:, :-1, :], xp.astype(both[:, -1, 0], xp.float64)
+
+
+class _Side(NamedTuple):
+    length: int
+    kept: int
+    by_default: bool
 
 
 class Sketch(NamedTuple):
@@ -67,13 +76,17 @@ class SANLS(Solver):
         One sweep of regularised coordinate descent, or one projected gradient step.
     row_size, column_size : int or float, optional
         How many rows (to update H) and columns (to update W) a sketch keeps: a count, or a
-        fraction up to 1.0, and never below 2k. The default is a tenth, but all of a side
-        that is under a tenth of the other.
+        fraction up to 1.0, and never below 2k. The default is a tenth, and at least 8k; a side
+        is left whole if that would keep half of it, or if it is under a tenth of the other.
     damping : float, default=0.01
-        μ_t is this, times t, times the mean diagonal entry of the Gram matrix.
-        From iteration 200 it grows as t^0.55 instead.
+        μ_t is this, times t, times the mean diagonal entry of the Gram matrix; from iteration 200
+        it grows as t^0.55. Under a default size it also follows the noise that the sketch has on
+        this data.
     check_every : int, default=10
         Iterations between measurements of the objective, each of which is a pass over X.
+    schedule : {"adaptive", "paper"}, default="adaptive"
+        With "paper", μ_t is `damping` times t and nothing else, in X's own units, and the
+        gradient method's step η_t is its inverse. The paper's example is ``damping=1``.
     """
 
     sketch: str = "subsample"
@@ -82,6 +95,7 @@ class SANLS(Solver):
     column_size: float | None = None
     damping: float = 0.01
     check_every: int = 10
+    schedule: str = added("adaptive")
 
     _name = "sanls"
     _supports = frozenset({Feature.NEGATIVE})
@@ -91,6 +105,7 @@ class SANLS(Solver):
     def __post_init__(self) -> None:
         self._require_choice("sketch", "subsample", "gaussian")
         self._require_choice("method", "cd", "gradient")
+        self._require_choice("schedule", "adaptive", "paper")
         self._require_positive("damping")
         self._require_count("check_every")
         for name in ("row_size", "column_size"):
@@ -106,12 +121,42 @@ class SANLS(Solver):
     def _size(self, asked: float | None, length: int, other_length: int, k: int) -> int:
         if asked is not None:
             size = asked if isinstance(asked, numbers.Integral) else asked * length
-        elif 10 * length < other_length:
-            size = length
         else:
             size = DEFAULT_FRACTION * length
             size = min(size, GAUSSIAN_PER_COMPONENT * k) if self.sketch == "gaussian" else size
+            size = max(size, LEAST_PER_COMPONENT * k)
+            size = length if 10 * length < other_length or 2 * size > length else size
         return min(length, max(2 * k, math.ceil(size)))
+
+    def _mu(self, p: Problem, t: int, side: _Side, unit: Sums) -> Sums:
+        if self.schedule == "paper":
+            return self.damping * t + 0 * unit
+        weight = self.damping * min(t, BEND * (t / BEND) ** LATE_GROWTH) * (side.kept < side.length)
+        if side.by_default:
+            # A line's product adds up about so many entries, of which the sketch sees a share.
+            entries, lines = p.X.summary, p.X.shape[0] * p.X.shape[1] / side.length
+            effective = (p.X.level * p.X.observed) ** 2 / (entries.square or 1.0) / lines
+            weight *= (side.length / side.kept - 1) / max(effective, 1.0) / USUAL_NOISE
+        return weight * unit
+
+    def _sides(self, p: Problem, k: int) -> tuple[_Side, _Side]:
+        """The columns, and the rows."""
+        n, m = p.X.shape
+        return (
+            _Side(m, self._size(self.column_size, m, n, k), self.column_size is None),
+            _Side(n, self._size(self.row_size, n, m, k), self.row_size is None),
+        )
+
+    def _warn_of_traffic(self, p: Problem, k: int) -> None:
+        """In rows of k numbers an iteration, with the gathering of H for each measurement."""
+        columns, rows = self._sides(p, k)
+        sent = columns.kept + rows.kept + 2 + columns.length / self.check_every
+        if p.ranks.size > 1 and (columns.by_default or rows.by_default) and sent > columns.length:
+            warn(
+                f"On this shape, DSANLS sends {sent / columns.length:.1f} times as much an "
+                "iteration as the exact solver. It pays on data with far more columns than rows; "
+                "use solver='hals', or set row_size and column_size."
+            )
 
     def _sketched(
         self,
@@ -145,30 +190,29 @@ class SANLS(Solver):
     ) -> Array:
         ops, gram = p.ops, shifted(p.ops, gram, penalty.l2)
         if self.method == "gradient":
-            return ops.nesterov(
-                F, gram, cross, penalty.l1, ops.lipschitz(gram) + mu, per_restart(F, 0.0), 1
-            ).factor
+            bound = mu / 2 if self.schedule == "paper" else ops.lipschitz(gram) + mu
+            return ops.nesterov(F, gram, cross, penalty.l1, bound, per_restart(F, 0.0), 1).factor
         how = Sweeps(per_restart(F, 1), anchor=mu)
         return ops.sweep(F, shifted(ops, gram, mu[:, None, None]), cross, penalty.l1, how).updated
 
     def _start(self, problem: Problem, factors: Pair) -> PairState:
+        self._warn_of_traffic(problem, factors.H.shape[2])
         bounds, rank = problem.X.partition().column_bounds, problem.ranks.rank
         return SanlsState(factors=factors, my_H=factors.H[:, bounds[rank] : bounds[rank + 1], :])
 
     def _step(self, problem: Problem, state: SanlsState, iteration: int) -> PairState:
         p, part, rank = problem, problem.X.partition(), problem.ranks.rank
-        n, m = p.X.shape
         W, H = state.factors.W, state.my_H
         rng = np.random.default_rng([p.seed, iteration])
-        damping = self.damping * min(iteration, BEND * (iteration / BEND) ** LATE_GROWTH)
+        columns, rows = self._sides(p, W.shape[2])
 
-        d = self._size(self.column_size, m, n, W.shape[2])
-        gram, cross, unit = self._sketched(p, part.rows, H, part.column_bounds[rank], d, rng)
-        W = self._update(p, W, gram, cross, p.penalty_W, damping * (d < m) * unit)
+        first = part.column_bounds[rank]
+        gram, cross, unit = self._sketched(p, part.rows, H, first, columns.kept, rng)
+        W = self._update(p, W, gram, cross, p.penalty_W, self._mu(p, iteration, columns, unit))
 
-        d = self._size(self.row_size, n, m, W.shape[2])
-        gram, cross, unit = self._sketched(p, part.columns, W, part.row_bounds[rank], d, rng)
-        H = self._update(p, H, gram, cross, p.penalty_H, damping * (d < n) * unit)
+        first = part.row_bounds[rank]
+        gram, cross, unit = self._sketched(p, part.columns, W, first, rows.kept, rng)
+        H = self._update(p, H, gram, cross, p.penalty_H, self._mu(p, iteration, rows, unit))
 
         if iteration % self.check_every and iteration != p.last_iteration:
             return SanlsState(factors=Pair(W, state.factors.H), my_H=H)

@@ -9,8 +9,8 @@ from gpunmf._backends.cpu import symmetric
 from gpunmf._backends.cpu.divergence_ops import DivergenceOps
 from gpunmf._backends.cpu.layout import combined, contiguous, csr_arrays, tally
 from gpunmf._backends.cpu.sweep_ops import SweepOps
-from gpunmf._backends.protocol import BlockStep, Csr, Proposal, RowRule
-from gpunmf._backends.types import Array, Factor, Gram, HostArray, Sums
+from gpunmf._backends.protocol import BlockStep, Csr, Proposal, RowRule, Visits
+from gpunmf._backends.types import Array, Factor, Gram, Sums
 
 
 class Cpu(SweepOps, DivergenceOps):
@@ -24,17 +24,19 @@ class Cpu(SweepOps, DivergenceOps):
     def _row_scratch(self, part: int, E: Factor) -> symmetric.Scratch:
         k = E.shape[2]  # a negative part keeps the two apart when E is float64 too
         work = self.workers.scratch(-1 - part, symmetric.ROW_VECTORS * k, np.float64)
-        return symmetric.Scratch(self.workers.scratch(part, k, E.dtype), work)
+        return symmetric.Scratch(
+            self.workers.scratch(part, k, E.dtype), work, np.arange(k, dtype=np.int32)
+        )
 
     def serial_rows(
-        self, E: Factor, gram: Gram, M: Csr, outside: Factor | None, order: HostArray, rule: RowRule
+        self, E: Factor, gram: Gram, M: Csr, outside: Factor | None, order: Visits, rule: RowRule
     ) -> Sums:
         if "diagonal" not in M.cache:
             M.cache["diagonal"] = self.native(M).diagonal()
         outside = np.empty((0, 0, 0), E.dtype) if outside is None else contiguous(outside)
         rows, change = np.ascontiguousarray(E), np.zeros(len(E))
         matrix = symmetric.Rows(csr_arrays(M), M.cache["diagonal"], outside)
-        settings = RowRule(int(rule.repeats), float(rule.l1))
+        settings = RowRule(int(rule.vector_steps), float(rule.l1), int(rule.passes))
         symmetric.serial(order, rows, gram, matrix, settings, change, self._row_scratch(0, E))
         if rows is not E:
             E[...] = rows
@@ -44,7 +46,7 @@ class Cpu(SweepOps, DivergenceOps):
         self, E: Factor, start: int, gram: Gram, source: Csr | Array, diagonal: Array, rule: RowRule
     ) -> Proposal:
         (restarts, _, k), rows = E.shape, len(diagonal)
-        work = restarts * (k + 16) * 100 * max(1, rule.repeats)
+        work = restarts * (k + 16) * 100 * max(rule.passes, rule.vector_steps)
         if isinstance(source, Csr):
             M, given = source, np.empty((0, 0, 0), E.dtype)
             bounds = self.workers.by_entries(M, work / 8)
@@ -54,7 +56,7 @@ class Cpu(SweepOps, DivergenceOps):
             bounds = self.workers.even(rows, rows * work)
         old, change = (np.empty((restarts, rows, k), E.dtype) for _ in range(2))
         matrix = symmetric.Rows(csr_arrays(M), contiguous(diagonal), given)
-        settings = RowRule(int(rule.repeats), float(rule.l1))
+        settings = RowRule(int(rule.vector_steps), float(rule.l1), int(rule.passes))
         slope, coupling = tally(bounds, restarts), tally(bounds, restarts)
 
         def task(part: int, low: int, high: int) -> None:

@@ -13,6 +13,7 @@ from gpunmf._backends.cpu.blocks import clear, copy, round_up
 from gpunmf._backends.cpu.microkernel import HEIGHTS, WIDEST_PAIRED, multiply_block
 from gpunmf._backends.cpu.records import Blocking, Box, Pointer, Strided
 from gpunmf._backends.cpu.simd import (
+    REGISTERS,
     VECTOR_BYTES,
     helper,
     kernel,
@@ -97,7 +98,9 @@ def _multiply_pairs(
     """`blocks.multiply` for an A of pairs."""
     B, C, width = woven
     size, j = VECTOR_BYTES // lanes(A), 0
-    count = (width // lanes(A) - 1) // WIDEST_PAIRED + 1
+    vectors = width // lanes(A)
+    # With 16 registers, panels are two vectors wide, and one of three takes an odd vector.
+    count = (vectors - 1) // WIDEST_PAIRED + 1 if REGISTERS == 32 else max(1, vectors // 2)
     ahead = coming.offset * size
     steps = count * rows * depth
     for panels in range(count, 0, -1):  # of nearly equal widths, since a narrow one is slow

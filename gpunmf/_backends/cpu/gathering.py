@@ -118,7 +118,7 @@ def multiply_rows(
     earlier: types.Type,
     partial: types.Type,
 ) -> Intrinsic:
-    """Vector p of `partial` is that of `earlier` plus one whose lanes sum to row · B[columns[p]]."""
+    """partial[p] = earlier[p] + a vector whose lanes add up to row · B[columns[p]]."""
 
     def emit(__: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]) -> None:
         run, (*_, source, before, target) = _Run(builder, args, B.dtype.bitwidth), args

@@ -25,7 +25,7 @@ from gpunmf._backends.cpu.simd import (
     require_alike,
 )
 
-WIDEST, WIDEST_PAIRED = 2, 4 if REGISTERS == 32 else 2
+WIDEST, WIDEST_PAIRED = 2, 4 if REGISTERS == 32 else 3
 """Vectors across the block, for single entries and for pairs. Each width lengthens compiling."""
 HEIGHTS = tuple(min(8, (REGISTERS - 1) // count - 1) for count in range(1, WIDEST_PAIRED + 1))
 """Rows for each width: what the registers hold, beside a row of B and an entry of A."""

@@ -20,7 +20,7 @@ from gpunmf._backends.cpu.simd import (
     store_first,
     zeros,
 )
-from gpunmf._backends.protocol import BlockStep, Proposal, RowRule
+from gpunmf._backends.protocol import BlockStep, Proposal, RowRule, Visits
 from gpunmf._backends.types import Factor, Gram, HostArray, Sums
 
 LOOK_AHEAD = 24
@@ -38,10 +38,11 @@ class Rows(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """A row's product in E's type, and `ROW_VECTORS` vectors."""
+    """A row's product in E's type, `ROW_VECTORS` vectors, and the numbers up to k."""
 
     product: HostArray
     work: HostArray
+    in_order: HostArray
 
 
 class _Quartic(NamedTuple):
@@ -93,19 +94,23 @@ def _apply(G: Pointer, old: Pointer, x: Pointer, k: int, out: Pointer) -> None:
 
 
 @helper
-def _entrywise(G: Pointer, k: int, diagonal: float, norm: float, work: Pointer) -> None:
+def _entrywise(
+    G: Pointer, k: int, diagonal: float, norm: float, passes: int, entries: Pointer, work: Pointer
+) -> None:
     x, old, b, g = work, pointer(work, k), pointer(work, 2 * k), pointer(work, 3 * k)
-    for j in range(k):
-        held = x[j]
-        if held == 0 and b[j] <= g[j]:
-            continue
-        pivot = G[j * k + j] - held * held
-        p, q = pivot + norm - held * held - diagonal, b[j] - g[j] + pivot * held
-        x[j] = _root(max(p, 0.0), q - min(p, 0.0) * held)
-        step = x[j] - held
-        norm += step * (x[j] + held)
-        for m in range(k):
-            g[m] += step * (G[j * k + m] - held * old[m])
+    for _ in range(passes):
+        for place in range(k):
+            j = entries[place]
+            held = x[j]
+            if held == 0 and b[j] <= g[j]:
+                continue
+            pivot = G[j * k + j] - old[j] * old[j]
+            p, q = pivot + norm - held * held - diagonal, b[j] - g[j] + pivot * held
+            x[j] = _root(max(p, 0.0), q - min(p, 0.0) * held)
+            step, own = x[j] - held, old[j]
+            norm += step * (x[j] + held)
+            for m in range(k):
+                g[m] += step * (G[j * k + m] - own * old[m])
 
 
 @helper
@@ -138,6 +143,7 @@ def _solve_row(
     k: int,
     diagonal: float,
     rule: RowRule,
+    entries: Pointer,
     work: Pointer,
 ) -> float:
     """Replace `row`; return the objective's change. `work` ends with G's row sums."""
@@ -150,10 +156,10 @@ def _solve_row(
     for j in range(k):
         before += x[j] * x[j]
         change -= x[j] * (2 * g[j] - 4 * b[j])
-    if rule.repeats:
-        _vectorwise(G, k, diagonal, rule.repeats, pointer(work, 4 * k), work)
+    if rule.vector_steps:
+        _vectorwise(G, k, diagonal, rule.vector_steps, pointer(work, 4 * k), work)
     else:
-        _entrywise(G, k, diagonal, before, work)
+        _entrywise(G, k, diagonal, before, rule.passes, entries, work)
     for j in range(k):
         after += x[j] * x[j]
         change += x[j] * (2 * g[j] - 4 * b[j])
@@ -187,7 +193,7 @@ def _sum_rows(G: Pointer, k: int, out: Pointer) -> None:
 
 @kernel
 def serial(
-    order: HostArray,
+    order: Visits,
     E: HostArray,
     gram: HostArray,
     M: Rows,
@@ -199,16 +205,17 @@ def serial(
     restarts, n, k = E.shape
     csr, diagonal, outside = M
     product, work = pointer(scratch.product, 0), pointer(scratch.work, 0)
-    old, row_sums = pointer(work, k), pointer(work, 4 * k)
+    old, row_sums, in_order = pointer(work, k), pointer(work, 4 * k), pointer(scratch.in_order, 0)
     for r in range(restarts):
         G, factor = pointer(gram, r * k * k), pointer(E, r * n * k)
         _sum_rows(G, k, row_sums)
-        for i in order:
+        for i in order.rows:
             row = pointer(factor, i * k)
             for j in range(k):
                 product[j] = pointer(outside, (r * n + i) * k)[j] if outside.size else 0
             _gather(csr, i, factor, k, product)
-            out[r] += _solve_row(row, product, G, k, np.float64(diagonal[i]), rule, work)
+            entries = pointer(order.entries, i * k) if order.entries.size else in_order
+            out[r] += _solve_row(row, product, G, k, np.float64(diagonal[i]), rule, entries, work)
             mass, old_mass = 0.0, 0.0
             for j in range(k):
                 work[j] = row[j]  # as rounded, so that G stays the Gram matrix of what is stored
@@ -248,7 +255,16 @@ def propose(
             if not given.size:
                 _gather(csr, i, factor, k, product)
             copy(row, old, k)
-            _solve_row(row, product, G, k, np.float64(diagonal[i]), rule, work)
+            _solve_row(
+                row,
+                product,
+                G,
+                k,
+                np.float64(diagonal[i]),
+                rule,
+                pointer(scratch.in_order, 0),
+                work,
+            )
             slope, square = 0.0, 0.0
             for j in range(k):
                 d[j] = row[j] - old[j]

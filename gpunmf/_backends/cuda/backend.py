@@ -11,8 +11,8 @@ from gpunmf._backends.cuda.divergence_ops import DivergenceOps
 from gpunmf._backends.cuda.product_ops import round_up
 from gpunmf._backends.cuda.shapes import LONGEST_ROW_BYTES, Tile
 from gpunmf._backends.cuda.sweep_ops import SweepOps
-from gpunmf._backends.protocol import BlockStep, Csr, Proposal, RowRule
-from gpunmf._backends.types import Array, Factor, Gram, HostArray, Sums
+from gpunmf._backends.protocol import BlockStep, Csr, Proposal, RowRule, Visits
+from gpunmf._backends.types import Array, Factor, Gram, Sums
 
 
 class Cuda(SweepOps, DivergenceOps):
@@ -24,7 +24,7 @@ class Cuda(SweepOps, DivergenceOps):
         return out
 
     def serial_rows(
-        self, E: Factor, gram: Gram, M: Csr, outside: Factor | None, order: HostArray, rule: RowRule
+        self, E: Factor, gram: Gram, M: Csr, outside: Factor | None, order: Visits, rule: RowRule
     ) -> Sums:
         raise ValueError("A GPU cannot update one row at a time. Use order='colour'.")
 
@@ -39,7 +39,7 @@ class Cuda(SweepOps, DivergenceOps):
             unread = self.cupy.empty(1, np.int32)
             matrix = (False, old, unread, unread, self.contiguous(source))
         matrix_and_diagonal = (*matrix, self.contiguous(diagonal))
-        if rule.repeats == 0 and k * E.itemsize <= LONGEST_ROW_BYTES:
+        if (rule.vector_steps, rule.passes) == (0, 1) and k * E.itemsize <= LONGEST_ROW_BYTES:
             tile = Tile(round_up(k, 8), sources.threads("bsum_unrolled.cu"))
             args = (E, size, start, self.contiguous(gram), *matrix_and_diagonal, rule.l1)
             sums = self._unrolled("bsum_unrolled", old, (*args, old, change), tile, 2)
@@ -50,7 +50,8 @@ class Cuda(SweepOps, DivergenceOps):
                 start,
                 self.contiguous(gram, E.dtype),
                 *matrix_and_diagonal,
-                rule.repeats,
+                rule.vector_steps,
+                rule.passes,
             )
             sums = self._general("propose_rows", old, (*args, rule.l1, old, change), 4, 2)
         return Proposal(old, change, slope=sums[:restarts], coupling=sums[restarts:])

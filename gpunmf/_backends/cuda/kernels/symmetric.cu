@@ -50,7 +50,7 @@ INLINE void vectorwise(WithoutRow<T> P, int k, T diagonal, int repeats, Owned<T>
 // itself, which is safe only if no two of them are neighbours; otherwise it reads `given`.
 template <typename T, typename I, typename P>
 KERNEL propose_rows(T* E, long long size, long long start, const T* grams, int gather, const T* data, const I* indices,
-             const P* indptr, const T* given, const T* diagonal, int repeats, T l1, T* old, T* change,
+             const P* indptr, const T* given, const T* diagonal, int repeats, int passes, T l1, T* old, T* change,
              long long n, int k, int placement, T* spill, double* partial, int* tickets, double* sums) {
     DYNAMIC_SHARED(T, shared);
     Workspace<T> work(k, 4, placement, shared, spill);
@@ -75,8 +75,8 @@ KERNEL propose_rows(T* E, long long size, long long start, const T* grams, int g
             if (j % WIDTH == lane()) gradient[j] += 4 * pull;
         }
         WithoutRow<T> rest = {G, row};
-        if (repeats == 0) entrywise(rest, k, diagonal[i], x, b);
-        else vectorwise(rest, k, diagonal[i], repeats, x, b, work[3]);
+        for (int pass = 0; repeats == 0 && pass < passes; pass++) entrywise(rest, k, diagonal[i], x, b);
+        if (repeats > 0) vectorwise(rest, k, diagonal[i], repeats, x, b, work[3]);
         __syncwarp(group_mask());  // every lane has finished reading the old row
         for (int l = lane(); l < k; l += WIDTH) {
             T d = x[l] - row[l];

@@ -1,0 +1,33 @@
+"""A low-rank stand-in for X, whose products cost a fraction of X's."""
+
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.types import Factor
+from gpunmf._operands.base import Operand, Resident, Summary, float_type_of
+from gpunmf._operands.sharded import RowSharded
+
+
+class Factored(Resident):
+    """left rightᵀ, never formed."""
+
+    def __init__(self, ops: Backend, left: Factor, right: Factor, summary: Summary) -> None:
+        self.ops, self.dtype = ops, float_type_of(ops, left)
+        self.shape = left.shape[1], right.shape[1]
+        self.left = left
+        self.right = right
+        self.summary = summary
+
+    def _transpose(self) -> "Factored":
+        return Factored(self.ops, self.right, self.left, self.summary)
+
+    def times(self, H: Factor) -> Factor:
+        inner = self.ops.dense_product(self.right[0, ...].T, H)
+        return self.ops.dense_product(self.left[0, ...], inner)
+
+
+def standing_for(X: Operand, left: Factor, right: Factor) -> Operand:
+    """With X's summary, so that its objective includes what the stand-in leaves out."""
+    found: Operand = Factored(X.ops, left, right, X.summary)
+    if X.ranks.size > 1:
+        found = RowSharded(found, X.ranks)
+        found.summary = X.summary
+    return found
