@@ -3,7 +3,7 @@ BIN := .venv/bin
 FLOORS := .venv/floors/bin
 PARALLEL := -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-floors lint test-gpu compile-cuda system-tools
+.PHONY: demo test test-floors lint docs test-gpu compile-cuda system-tools
 
 demo: .venv/base
 	$(BIN)/python -m benchmarks.demo
@@ -33,6 +33,9 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/dev
+	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
 
 test-gpu: .venv/dev
 	$(BIN)/pip install -q -e ".[dev,cuda13]"

@@ -13,12 +13,15 @@ from benchmarks import (
     limit,
     losses,
     papers,
+    programs,
     readable,
+    reading,
     restarts,
     scale_out,
     solvers,
     speed,
     symmetric,
+    traffic,
 )
 from benchmarks.report import Report
 
@@ -33,8 +36,11 @@ BENCHMARKS = {
         solvers,
         symmetric,
         scale_out,
+        traffic,
         restarts,
         readable,
+        reading,
+        programs,
         papers,
         gpu_work,
     )
@@ -44,7 +50,7 @@ BENCHMARKS = {
 
 def main() -> None:
     listing = "\n".join(
-        f"  {name:18}{(f.__doc__ or '').splitlines()[0]}" for name, f in BENCHMARKS.items()
+        f"  {name:20}{(f.__doc__ or '').splitlines()[0]}" for name, f in BENCHMARKS.items()
     )
     parser = argparse.ArgumentParser(
         "python -m benchmarks", epilog=listing, formatter_class=argparse.RawTextHelpFormatter
@@ -74,6 +80,7 @@ def main() -> None:
         "--counts", type=Path, help="keep the other libraries' iteration counts in this file"
     )
     parser.add_argument("--earlier", type=Path, help="another checkout, for `against_earlier`")
+    parser.add_argument("--cnmf", type=Path, help="a Python that has the cnmf package")
     args = parser.parse_args()
     if unknown := set(args.names) - set(BENCHMARKS):
         parser.error(f"no benchmark is called {unknown.pop()}; --help lists them")

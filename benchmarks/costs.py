@@ -6,12 +6,9 @@ import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import scipy.io
 import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
@@ -152,37 +149,4 @@ def start_up(report: Report) -> None:
     report.note(f"gpunmf --help: {least_seconds(show_help):.2f} s")
 
 
-def reading(report: Report) -> None:
-    """Reading a file ten times as large."""
-    rng, rows = np.random.default_rng(0), []
-    writers: dict[str, Callable[[Path, int], Any]] = {
-        "table.csv": lambda path, n: (
-            pd.DataFrame(rng.random((n // 50, 50))).add_prefix("c").to_csv(path)
-        ),
-        "graph.edges": lambda path, n: np.savetxt(
-            path, rng.integers(n // 10, size=(n // 2, 2)), "%d"
-        ),
-        "sparse.mtx": lambda path, n: scipy.io.mmwrite(
-            path, sp.random_array((n // 10, 1000), density=0.01, rng=rng)
-        ),
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        for name, write in writers.items():
-            path, costs = Path(folder) / name, []
-            for n in (100_000, 1_000_000):
-                write(path, n)
-                read = partial(gpunmf.read_matrix, path)
-                costs.append((least_seconds(read), peak_bytes(read)))
-            speed = path.stat().st_size / 1e6 / costs[1][0]
-            rows.append(
-                {
-                    "file": name,
-                    "time": costs[1][0] / costs[0][0],
-                    "memory": costs[1][1] / costs[0][1],
-                    "MB/s": speed,
-                }
-            )
-    report.table("Growth of the cost of reading", rows)
-
-
-BENCHMARKS = [threads, memory, growth, small, start_up, reading]
+BENCHMARKS = [threads, memory, growth, small, start_up]

@@ -17,7 +17,6 @@ from benchmarks import data, peers
 from benchmarks.launch import mpiexec
 from benchmarks.measure import error, fewest, iteration_seconds, timed
 from benchmarks.report import Report
-from gpunmf.solvers import SANLS
 
 MOST_SECONDS = 120
 MODEL = {
@@ -35,19 +34,10 @@ MODEL = {
 def _on_a_rank(path: str, device: str) -> None:
     from mpi4py import MPI
 
-    from benchmarks.counting import CountingComm
-
     X = np.array(
         np.array_split(np.load(path, mmap_mode="r"), MPI.COMM_WORLD.size)[MPI.COMM_WORLD.rank]
     )
     found = {"seconds": iteration_seconds(gpunmf.NMF(32, device=device), gpunmf.Sharded(X), 10)}
-    for name, solver in (("exact", "hals"), ("sketched", SANLS(row_size=78, column_size=78))):
-        comms = [CountingComm(MPI.COMM_WORLD) for _ in range(2)]
-        for iterations, comm in enumerate(comms, 1):
-            gpunmf.NMF(
-                32, solver=solver, init="random", tol=0, max_iter=iterations, device=device
-            ).fit(gpunmf.Sharded(X[:2000], comm))
-        found[name] = comms[1].sent - comms[0].sent
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(found))
 
@@ -77,7 +67,7 @@ def _modelled(ranks: int) -> dict[str, Any]:
 
 
 def mpi(report: Report) -> None:
-    """Two ranks of one thread against one on fashion_mnist, bytes sent, and the cost model."""
+    """Two ranks of one thread against one on fashion_mnist, and the cost model."""
     runs: dict[int, list[dict[str, float]]] = {1: [], 2: []}
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder) / "X.npy", report.load("fashion_mnist"))
@@ -86,10 +76,7 @@ def mpi(report: Report) -> None:
             done.check_returncode()
             runs[ranks].append(json.loads(done.stdout))
     one, two = (min(run["seconds"] for run in runs[ranks]) for ranks in (1, 2))
-    sent = {"exact bytes": runs[2][0]["exact"], "DSANLS bytes, d = 78": runs[2][0]["sketched"]}
-    report.table(
-        "An iteration", [{"one rank s": one, "two ranks s": two, "speed-up": one / two, **sent}]
-    )
+    report.table("An iteration", [{"one rank s": one, "two ranks s": two, "speed-up": one / two}])
     report.table(
         f"A model, not a measurement: {MODEL}", [_modelled(ranks) for ranks in (16, 64, 256, 1000)]
     )

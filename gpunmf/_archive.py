@@ -1,6 +1,6 @@
 """The `.npz` container of models and checkpoints: a JSON header and plain arrays, no pickles.
 
-The format is described in docs/files.md. Files of every released version must keep opening.
+The format is described in docs/formats.md. Files of every released version must keep opening.
 """
 
 import contextlib

@@ -53,7 +53,17 @@ def convergence(models: Any, x: str = "seconds", *, ax: Any = None) -> Any:
     Parameters
     ----------
     models : a fitted estimator, a list of them, or a dict from names to them
+        Each gives one curve.
     x : {"seconds", "iteration"}, default="seconds"
+        The horizontal axis.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Examples
+    --------
+    >>> import numpy as np, gpunmf
+    >>> X = np.array([[1.0, 0, 2], [2, 0, 4], [0, 3, 1], [1, 3, 3]])
+    >>> figure = gpunmf.plot.convergence(gpunmf.NMF(1).fit(X), "iteration")
     """
     if x not in ("seconds", "iteration"):
         raise ValueError(f"x={x!r} is unknown. Use 'seconds' or 'iteration'.")
@@ -87,8 +97,18 @@ def components(
     Parameters
     ----------
     model : a fitted estimator, or an array of shape (n_components, n_features)
+        Whose components to draw.
     shape : (height, width), optional
+        Of the image that each component is.
     x : array of shape (n_features,), optional
+        The features' places on the axis, such as wavelengths.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Examples
+    --------
+    >>> import numpy as np, gpunmf
+    >>> figure = gpunmf.plot.components(np.eye(6)[:2], shape=(2, 3))
     """
     H = _components_of(model)
     if shape is None:
@@ -129,11 +149,19 @@ def top_features(
     Parameters
     ----------
     model : a fitted estimator, or an array of shape (n_components, n_features)
+        Whose components to draw.
     names : sequence of str, optional
         By default the model's `feature_names_in_`, or the features' numbers.
     n : int, default=8
+        How many for each component.
     ax : sequence of axes, optional
         One for each of the first components.
+
+    Examples
+    --------
+    >>> import numpy as np, gpunmf
+    >>> X = np.array([[1.0, 0, 2], [2, 0, 4], [0, 3, 1], [1, 3, 3]])
+    >>> figure = gpunmf.plot.top_features(gpunmf.NMF(2).fit(X), ["CD4", "CD8A", "ACTB"], n=2)
     """
     H = _components_of(model)
     labels = list(
@@ -172,6 +200,16 @@ def rank_curve(result: Any, *, ax: Any = None) -> Any:
     Parameters
     ----------
     result : RankSelection
+        What `select_rank` returned.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Examples
+    --------
+    >>> import numpy as np, gpunmf
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.poisson(20 * rng.gamma(0.5, size=(60, 2)) @ rng.gamma(0.5, size=(2, 30)))
+    >>> figure = gpunmf.plot.rank_curve(gpunmf.select_rank(X, [1, 2, 3], random_state=0))
     """
     ax, table = _axes(ax), result.table
     names = [
@@ -198,8 +236,17 @@ def similarity(matrix: Any, labels: Any = None, *, ax: Any = None) -> Any:
     Parameters
     ----------
     matrix : a fitted `SymNMF`, or a square array or sparse matrix
+        What to draw.
     labels : array, optional
         By default the model's. A dense matrix without them is ordered by average linkage.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Examples
+    --------
+    >>> import numpy as np, gpunmf
+    >>> M = np.kron(np.eye(2), np.ones((3, 3)))  # two groups of three
+    >>> figure = gpunmf.plot.similarity(M, labels=[0, 0, 0, 1, 1, 1])
     """
     labels = to_host(getattr(matrix, "labels_", None) if labels is None else labels)
     M = to_host(getattr(matrix, "affinity_matrix_", matrix))

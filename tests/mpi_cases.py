@@ -14,8 +14,9 @@ from mpi4py import MPI
 
 import gpunmf
 from benchmarks.counting import CountingComm
+from gpunmf._engine import compressed
 from gpunmf._operands import ranks
-from gpunmf.solvers import SANLS, SBSUM, VBSUM
+from gpunmf.solvers import SANLS, SBSUM, VBSUM, NeNMF
 from tests.cuda import host
 from tests.problems import (
     NMF_SOLVERS,
@@ -30,6 +31,7 @@ from tests.problems import (
 COMM = MPI.COMM_WORLD
 RANK, SIZE = COMM.rank, COMM.size
 U = uniform(31, 23, density=0.7)
+SKETCHED = SANLS(row_size=6, column_size=6)
 PENALTY = {"alpha_W": 0.003, "alpha_H": 0.002, "l1_ratio": 0.4}
 
 
@@ -53,6 +55,7 @@ def same_as_one_process(X, options, device="cpu", iterations=5):
 
 
 def exact():
+    warnings.filterwarnings("ignore", "On this shape")
     sketches = [
         SANLS(sketch, method, 9, 8)
         for sketch in ("subsample", "gaussian")
@@ -71,6 +74,9 @@ def exact():
         assert_close(np.vstack(COMM.allgather(ours.transform(shard(X)))), theirs.transform(X), 1e-6)
     same_as_one_process(U, {"tol": 1e-3}, iterations=200)
     same_as_one_process(U * 1e100, {})
+    same_as_one_process(U, {"solver": NeNMF(inner_stop="matrix"), "n_init": 2})
+    compressed.LEAST_ENTRIES = compressed.LEAST_SAVING = 0
+    same_as_one_process(U, {"tol": 1e-3}, iterations=60)
     W, H = start(U, 3)
     got = factorize(shard(U), fit={"W": W[rows(31)], "H": H}, init="custom")[1]
     assert_close(got, factorize(U, fit={"W": W, "H": H}, init="custom")[1])
@@ -234,6 +240,7 @@ def refusals():
 
 
 def single_precision():
+    warnings.filterwarnings("ignore", "On this shape")
     X = U.astype(np.float32)
     for given in (X, sp.csr_array(X)):
         for options in ({}, {"beta_loss": 1}, {"beta_loss": 1.5}, {"solver": "sanls"}):
@@ -249,8 +256,8 @@ def single_precision():
 def private_messages():
     X, mine = uniform(20, 12), np.full((10, 6), RANK + 7.0)
     sending, listening = COMM.isend(mine, 1 - RANK), COMM.irecv(tag=5)
-    got = factorize(gpunmf.Sharded(X[10 * RANK : 10 * RANK + 10]), solver="sanls")[1]
-    assert_close(got, factorize(X, solver="sanls")[1])
+    got = factorize(gpunmf.Sharded(X[10 * RANK : 10 * RANK + 10]), solver=SKETCHED)[1]
+    assert_close(got, factorize(X, solver=SKETCHED)[1])
     assert (COMM.recv(tag=0) == 8 - RANK).all()
     COMM.send("later", 1 - RANK, tag=5)
     assert (sending.wait(), listening.wait()) == (None, "later")
@@ -274,7 +281,7 @@ def long_messages():
         block[-1:] = 5
         assert both.swap(block, 1 - RANK, 1 - RANK)[-1:].tolist() == [5] * RANK
     ranks.MOST_ELEMENTS = 50
-    same_as_one_process(U, {"solver": "sanls", "n_init": 2})
+    same_as_one_process(U, {"solver": SKETCHED, "n_init": 2})
 
 
 def shares():
@@ -311,6 +318,9 @@ def traffic():
     for m in (300, 3000):
         assert per_iteration(m, SANLS(row_size=10, column_size=12)) == 4 * (11 + 13) * 8
         assert 4 * m * 8 < per_iteration(m, "cd") < 4 * m * 8 + 200
+    assert per_iteration(3000, SANLS()) < per_iteration(3000, "cd") / 4
+    with pytest.warns(UserWarning, match="DSANLS sends 2.9 times as much"):
+        assert per_iteration(20, SANLS()) > 2 * per_iteration(20, "cd")
     comm, M = CountingComm(COMM), random_symmetric(64)
     sent = []
     embed(shard(M, comm), 4, 3, callback=lambda _: sent.append(comm.sent))

@@ -26,7 +26,7 @@ def _signature(function):
     return found
 
 
-def _own_methods(kind):
+def own_methods(kind):
     for name, member in inspect.getmembers(kind, inspect.isfunction):
         if not name.startswith("_") and member.__module__.startswith("gpunmf"):
             yield name, member
@@ -40,7 +40,7 @@ def signatures():
             if callable(thing):
                 found[path] = _signature(thing)
             if inspect.isclass(thing):
-                found |= {f"{path}.{n}": _signature(method) for n, method in _own_methods(thing)}
+                found |= {f"{path}.{n}": _signature(method) for n, method in own_methods(thing)}
     return found
 
 

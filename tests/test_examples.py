@@ -3,10 +3,13 @@
 import json
 import os
 import re
+import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 import sklearn.decomposition
@@ -15,9 +18,10 @@ from nbclient import NotebookClient
 import gpunmf
 from benchmarks import data
 from benchmarks.launch import ON_THIS_MACHINE, ROOT
+from gpunmf._cli.main import main
 from tests.problems import relative_error
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -35,17 +39,23 @@ def _headless(monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+def test_a_pages_examples_run(page, tmp_path, monkeypatch, capsys):
     """Its Python in one script, and then its console sessions."""
     monkeypatch.setenv("MPLBACKEND", "agg")
     (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")))
-    commands = [
-        "python example.py",
-        *re.findall(r"^\$ (.*)", "".join(blocks(page, "console")), re.MULTILINE),
-    ]
-    for command in commands:
-        done = subprocess.run(command, shell=True, cwd=tmp_path, capture_output=True, text=True)
-        assert (done.returncode, done.stderr) == (0, ""), command
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    commands = re.findall(r"^\$ (.*)", "".join(blocks(page, "console")), re.MULTILINE)
+    if not any(command.endswith("example.py") for command in commands):
+        runpy.run_path("example.py")
+    for program, *arguments in map(shlex.split, commands):
+        if program == "gpunmf":
+            status, complaint = main(arguments), capsys.readouterr().err
+        else:
+            done = subprocess.run([program, *arguments], capture_output=True, text=True)
+            status, complaint = done.returncode, done.stderr
+        assert (status, complaint) == (0, ""), arguments
+    plt.close("all")
 
 
 def test_links_lead_somewhere_and_the_reference_is_whole():

@@ -296,3 +296,16 @@ def test_unsupported_pairings_name_one_that_works(options, cure):
 def test_solver_options_are_checked(make):
     with pytest.raises(ValueError, match="must be"):
         make()
+
+
+def test_a_large_dense_fit_begins_on_its_compression(monkeypatch, tmp_path):
+    monkeypatch.setattr("gpunmf._engine.compressed.LEAST_ENTRIES", 0)
+    X = low_rank(500, 400, 8) ** 2 + uniform(500, 400)
+    warmed, plain = (factorize(X, 5, 400, tol=1e-4, init=init)[2] for init in (None, "nndsvda"))
+    assert warmed.n_iter_ < plain.n_iter_ / 2
+    assert warmed.reconstruction_err_ < 1.001 * plain.reconstruction_err_
+    np.save(tmp_path / "X.npy", X)
+    mapped = factorize(np.load(tmp_path / "X.npy", mmap_mode="r"), 5, 400, tol=1e-4)
+    assert_close(mapped[1], warmed.components_, 1e-6)
+    for options in ({"tol": 0}, {"tol": 1e-2, "solver": "cd"}):  # which keep the plain start
+        assert_close(*(factorize(X, 5, 60, init=init, **options)[1] for init in (None, "nndsvda")))

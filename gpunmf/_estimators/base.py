@@ -148,6 +148,11 @@ class Estimator(BaseEstimator):
         """Write the fitted model to an `.npz` file that `gpunmf.load` opens on any machine.
 
         The file is replaced only once the new one is whole. `callback` and `device` are not saved.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
         """
         check_is_fitted(self)
         kind = next(c for c in type(self).__mro__ if c.__module__.startswith("gpunmf."))

@@ -95,6 +95,7 @@ class ConsensusNMF(FactorModel):
     Parameters
     ----------
     n_components : int, default=2
+        The number of components.
     n_init : int, default=50
         Random restarts; at least 2.
     density_threshold : float, default=0.5
@@ -117,6 +118,14 @@ class ConsensusNMF(FactorModel):
         Of the restart with the least objective.
     converged_ : bool
         Whether every restart that was used converged.
+
+    Examples
+    --------
+    >>> import numpy as np, gpunmf
+    >>> X = np.array([[1.0, 0, 2], [2, 0, 4], [0, 3, 1], [1, 3, 3]])
+    >>> model = gpunmf.ConsensusNMF(2, n_init=10, random_state=0).fit(X)
+    >>> model.stability_.round(1)
+    array([1., 1.])
     """
 
     missing_values: float | None = None  # for a pickle from before it
@@ -168,7 +177,13 @@ class ConsensusNMF(FactorModel):
         self.normalize = normalize
 
     def fit(self, X: Data, y: object = None, *, comm: Any = None) -> "ConsensusNMF":
-        """Learn the components; see `fit_transform`."""
+        """Learn the components; see `fit_transform`.
+
+        Parameters
+        ----------
+        X, y, comm
+            As for `fit_transform`.
+        """
         self._fit(X, comm)
         return self
 
@@ -178,14 +193,22 @@ class ConsensusNMF(FactorModel):
         Parameters
         ----------
         X : array, sparse matrix or data frame of shape (n_samples, n_features)
-        y : ignored
+            The data.
+        y : None
+            Ignored; it is there for pipelines.
         comm : mpi4py.MPI.Comm, optional
             Divide the restarts between its ranks. Each passes all of X and gets the same result.
         """
         return self._fit(X, comm)
 
     def transform(self, X: Data) -> Matrix:
-        """The best W for X with the components fixed."""
+        """The best W for X with the components fixed.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The data.
+        """
         return self._transform(X)
 
     def _refit(self, job: Job, components: HostArray) -> Result:

@@ -275,7 +275,9 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         Parameters
         ----------
         X : array, sparse matrix or data frame of shape (n_samples, n_features)
-        y : ignored
+            The data.
+        y : None
+            Ignored; it is there for pipelines.
         """
         return self._score(X)
 
@@ -302,6 +304,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         Parameters
         ----------
         X : array or sparse matrix of shape (n_samples, n_components)
+            W, as `transform` returns it.
 
         Returns
         -------

@@ -71,11 +71,30 @@ def non_negative_factorization(
     With ``update_H=False``, H is given and fixed, and only W is solved for, exactly as
     `NMF.transform` does. With ``tol=0`` it runs `max_iter` iterations of `solver` instead.
 
+    Parameters
+    ----------
+    X, W, H
+        As for `NMF.fit_transform`.
+    update_H : bool, default=True
+        Whether H is learnt too.
+    n_components, init, solver, beta_loss, tol, max_iter
+        As for `NMF`.
+    alpha_W, alpha_H, l1_ratio, random_state, verbose, shuffle, device
+        As for `NMF`.
+
     Returns
     -------
     W : array of shape (n_samples, n_components)
     H : array of shape (n_components, n_features)
     n_iter : int
+
+    Examples
+    --------
+    >>> import numpy as np, gpunmf
+    >>> X = np.array([[1.0, 0, 2], [2, 0, 4], [0, 3, 1], [1, 3, 3]])
+    >>> W, H, n_iter = gpunmf.non_negative_factorization(X, H=X[[0, 2]], update_H=False)
+    >>> W[-1].round(3)
+    array([1., 1.])
     """
     model = NMF(
         n_components,

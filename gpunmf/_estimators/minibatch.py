@@ -47,6 +47,7 @@ class MiniBatchNMF(FactorModel):
     n_components, init, beta_loss, alpha_W, alpha_H, l1_ratio, random_state, verbose, device
         As for `NMF`.
     batch_size : int, default=1024
+        Rows in a batch.
     tol : float, default=1e-4
         Stop after the pass in which a step changes H by less than this fraction. 0 turns it off.
     max_no_improvement : int or None, default=10
@@ -79,6 +80,14 @@ class MiniBatchNMF(FactorModel):
         As for `NMF`; after `partial_fit`, of the last batch.
     history_ : dict of arrays
         As for `NMF`. Each objective but the last is summed over the batches as they are fitted.
+
+    Examples
+    --------
+    >>> import numpy as np, gpunmf
+    >>> X = np.array([[1.0, 0, 2], [2, 0, 4], [0, 3, 1], [1, 3, 3]])
+    >>> model = gpunmf.MiniBatchNMF(2, random_state=0).partial_fit(X[:3]).partial_fit(X[1:])
+    >>> model.transform(X).shape
+    (4, 2)
     """
 
     shuffle: bool = True  # for a pickle from before it
@@ -143,18 +152,40 @@ class MiniBatchNMF(FactorModel):
     def fit(
         self, X: Data, y: object = None, W: Data | None = None, H: Data | None = None
     ) -> "MiniBatchNMF":
-        """Learn the components; W and H are the start for ``init="custom"``."""
+        """Learn the components; W and H are the start for ``init="custom"``.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The data.
+        y : None
+            Ignored; it is there for pipelines.
+        W, H : arrays, optional
+            The start, with ``init="custom"``.
+        """
         self._fit(X, W, H)
         return self
 
     def fit_transform(
         self, X: Data, y: object = None, W: Data | None = None, H: Data | None = None
     ) -> Matrix:
-        """Learn the components and return the best W for them."""
+        """Learn the components and return the best W for them.
+
+        Parameters
+        ----------
+        X, y, W, H
+            As for `fit`.
+        """
         return self._fit(X, W, H)
 
     def transform(self, X: Data) -> Matrix:
-        """The best W for X with the components fixed."""
+        """The best W for X with the components fixed.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The data.
+        """
         return self._transform(X)
 
     @property
@@ -239,6 +270,11 @@ class MiniBatchNMF(FactorModel):
 
         A component that the earlier batches hardly used goes to what a batch brings that is new.
         W and H are the start for ``init="custom"``, and are read only by the first call.
+
+        Parameters
+        ----------
+        X, y, W, H
+            As for `fit`.
         """
         sums = getattr(self, "_sums", None)
         with open_session(self._call(), X, reset=sums is None) as session:

@@ -33,12 +33,21 @@ def load(path: _archive.PathLike, device: str | None = None) -> Any:
     Parameters
     ----------
     path : str or path-like
+        The file.
     device : str, optional
         The loaded model's `device`, whichever it was fitted on. Its arrays are NumPy's.
 
     Returns
     -------
     model : estimator
+
+    Examples
+    --------
+    >>> import numpy as np, gpunmf
+    >>> X = np.array([[1.0, 0, 2], [2, 0, 4], [0, 3, 1], [1, 3, 3]])
+    >>> gpunmf.NMF(2, random_state=0).fit(X).save("model.npz")
+    >>> gpunmf.load("model.npz").n_components_
+    2
     """
     content = _archive.read(path, "model")
     try:

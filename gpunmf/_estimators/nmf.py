@@ -36,19 +36,26 @@ class NMF(FactorModel):
         "auto" takes it from a custom start or `known`, and like None is otherwise the number
         of features.
     init : {"random", "nndsvd", "nndsvda", "nndsvdar", "custom"}, optional
-        By default "nndsvda", or "random" if n_components exceeds a side of X.
+        By default "nndsvda", or "random" if n_components exceeds a side of X. On large dense data
+        the default is first refined on a compression of X.
     solver : str or an object of `gpunmf.solvers`, default="auto"
         "hals", "cd", "mu", "nenmf", "inom", "parinom", "acc-parinom" or "sanls". "auto" is the
         fastest that supports the other parameters.
     beta_loss : {"frobenius", "kullback-leibler", "itakura-saito"} or float, default="frobenius"
+        The divergence: β is 2, 1 and 0 for those names.
     tol : float, default=1e-4
         Stop when ten iterations lower the objective by less than this fraction of it (or of
         the part of X explained, if that is smaller). 0 runs `max_iter` iterations.
     max_iter : int, default=200
+        The most iterations.
     random_state : int or RandomState, optional
+        The seed of every random choice.
     alpha_W : float, default=0.0
+        Weight of the penalty on W.
     alpha_H : float or "same", default="same"
+        Weight of the penalty on H.
     l1_ratio : float, default=0.0
+        The penalties' share that is L1, from 0 to 1.
     verbose : int, default=0
         Show a progress bar on standard error.
     shuffle : bool, default=False
@@ -93,6 +100,15 @@ class NMF(FactorModel):
     converged_ : bool
     history_ : dict of arrays
         "iteration", "objective" (penalties included) and "seconds" since `fit` was called.
+
+    Examples
+    --------
+    >>> import numpy as np, gpunmf
+    >>> X = np.array([[1.0, 0, 2], [2, 0, 4], [0, 3, 1], [1, 3, 3]])
+    >>> model = gpunmf.NMF(2, random_state=0)
+    >>> W = model.fit_transform(X)
+    >>> np.allclose(W @ model.components_, X, atol=1e-3)
+    True
     """
 
     allow_negative: bool = False  # these two for a pickle from before them
@@ -172,7 +188,13 @@ class NMF(FactorModel):
         weights: Data | None = None,
         known: Data | None = None,
     ) -> "NMF":
-        """Learn the components; see `fit_transform`."""
+        """Learn the components; see `fit_transform`.
+
+        Parameters
+        ----------
+        X, y, W, H, mask, graph, weights, known
+            As for `fit_transform`.
+        """
         self._fit(X, Extras(W, H, mask, graph, weights, known))
         return self
 
@@ -193,7 +215,9 @@ class NMF(FactorModel):
         Parameters
         ----------
         X : array, sparse matrix, data frame or `Sharded`, of shape (n_samples, n_features)
-        y : ignored
+            The data.
+        y : None
+            Ignored; it is there for pipelines.
         W, H : arrays, optional
             The start, with ``init="custom"``. They are not written to.
         mask : boolean array or sparse matrix of X's shape, optional
@@ -223,6 +247,7 @@ class NMF(FactorModel):
         Parameters
         ----------
         X : array, sparse matrix, data frame or `Sharded`, of shape (n_samples, n_features)
+            The data.
         mask, weights : optional
             As for `fit_transform`.
 
@@ -240,7 +265,9 @@ class NMF(FactorModel):
         Parameters
         ----------
         X : array, sparse matrix, data frame or `Sharded`, of shape (n_samples, n_features)
-        y : ignored
+            The data.
+        y : None
+            Ignored; it is there for pipelines.
         mask, weights : optional
             As for `fit_transform`. The mean is the weighted one.
         """

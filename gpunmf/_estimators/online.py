@@ -32,6 +32,7 @@ class OnlineSymNMF(SymmetricModel):
     Parameters
     ----------
     n_components : int, default=2
+        The number of components.
     aggregate : {"weighted", "mean", "minibatch"}, default="weighted"
         "mean" weighs all samples alike, and suits a stream that does not change. "weighted"
         weighs the i-th by i, so it follows a change. "minibatch" uses only the latest samples.
@@ -40,6 +41,7 @@ class OnlineSymNMF(SymmetricModel):
     init, alpha, random_state, device
         As for `SymNMF`. The start is made from the first sample.
     solver : `gpunmf.solvers.Splitting`, optional
+        The method's options.
 
     Attributes
     ----------
@@ -53,6 +55,14 @@ class OnlineSymNMF(SymmetricModel):
         Always False: a stream has no end.
     history_ : dict of arrays
         As for `NMF`, thinned to at most 1,000 entries.
+
+    Examples
+    --------
+    >>> import numpy as np, gpunmf
+    >>> M = np.kron(np.eye(2), np.ones((3, 3)))  # two groups of three
+    >>> model = gpunmf.OnlineSymNMF(2, random_state=0).partial_fit(M).partial_fit(M)
+    >>> np.bincount(model.labels_)
+    array([3, 3])
     """
 
     _saved_state = ("_stream",)
@@ -122,7 +132,9 @@ class OnlineSymNMF(SymmetricModel):
         Parameters
         ----------
         X : array or sparse matrix of shape (n_nodes, n_nodes)
-        y : ignored
+            A noisy similarity matrix.
+        y : None
+            Ignored; it is there for pipelines.
         """
         stream: dict[str, Any] = getattr(self, "_stream", {})
         with open_session(self._call(), X, reset=not stream) as session:

@@ -36,8 +36,11 @@ class RankSelection:
     Attributes
     ----------
     method : str
+        How the ranks were compared.
     best_rank : int
+        The one that was chosen.
     ranks : array of int
+        Those that were compared.
     scores : array of float
         For each rank: "held_out_error" for "cv", and "silhouette" for "stability".
     table : dict of arrays
@@ -45,6 +48,15 @@ class RankSelection:
     consensus : dict of arrays
         For "stability" with at most 2,000 samples: each rank's matrix of how often two samples
         share their largest component.
+
+    Examples
+    --------
+    >>> import numpy as np, gpunmf
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.poisson(20 * rng.gamma(0.5, size=(60, 2)) @ rng.gamma(0.5, size=(2, 30)))
+    >>> result: gpunmf.RankSelection = gpunmf.select_rank(X, [1, 2, 3], random_state=0)
+    >>> list(result.table)
+    ['rank', 'held_out_error', 'standard_error', 'training_error']
     """
 
     method: str
@@ -180,7 +192,9 @@ def select_rank(
     Parameters
     ----------
     X : array, sparse matrix or data frame of shape (n_samples, n_features)
+        The data.
     ranks : iterable of int
+        The numbers of components to compare.
     method : {"cv", "stability"}, default="cv"
         "cv" hides about a tenth of the entries and scores how well each rank predicts them;
         the best is the smallest within one standard error of the least error. "stability"
@@ -199,6 +213,14 @@ def select_rank(
     -------
     result : RankSelection
         With `best_rank`, `ranks`, `scores` and `table`.
+
+    Examples
+    --------
+    >>> import numpy as np, gpunmf
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.poisson(20 * rng.gamma(0.5, size=(60, 2)) @ rng.gamma(0.5, size=(2, 30)))
+    >>> gpunmf.select_rank(X, [1, 2, 3], random_state=0).best_rank
+    2
     """
     check({"method": TEXT}, {"method": method}, "select_rank")
     count = (3 if method == "cv" else 20) if n_init is None else n_init

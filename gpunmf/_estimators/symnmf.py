@@ -210,6 +210,14 @@ class SymNMF(SymmetricModel):
         ‖E − max(0, E − gradient)‖∞, which is 0 only at a stationary point.
     n_features_in_, feature_names_in_, n_iter_, converged_, history_
         As for `NMF`.
+
+    Examples
+    --------
+    >>> import numpy as np, gpunmf
+    >>> M = np.kron(np.eye(2), np.ones((3, 3)))  # two groups of three
+    >>> labels = gpunmf.SymNMF(2, affinity="adjacency", random_state=0).fit_predict(M)
+    >>> labels == labels[0]
+    array([ True,  True,  True, False, False, False])
     """
 
     _rules = (
@@ -333,7 +341,8 @@ class SymNMF(SymmetricModel):
         ----------
         X : array, sparse matrix, data frame or `Sharded`
             Points of shape (n_samples, n_features), or a square matrix; see `affinity`.
-        y : ignored
+        y : None
+            Ignored; it is there for pipelines.
         """
         with open_session(self._call(), X, shards=True) as session:
             session.matrix = in_memory(session.matrix, "SymNMF")
@@ -366,5 +375,11 @@ class SymNMF(SymmetricModel):
         return self
 
     def fit_transform(self, X: Data, y: object = None) -> Matrix:
-        """Fit, and return `embedding_`."""
+        """Fit, and return `embedding_`.
+
+        Parameters
+        ----------
+        X, y
+            As for `fit`.
+        """
         return self.fit(X).embedding_

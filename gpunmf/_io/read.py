@@ -199,6 +199,14 @@ def read_matrix(
     -------
     matrix : object with `X`, `row_names` and `column_names`
         Empty cells are NaN. Names are lists of str, or None.
+
+    Examples
+    --------
+    >>> import pathlib, gpunmf
+    >>> _ = pathlib.Path("counts.csv").write_text("cell;CD4;CD8A\\nA;1,5;0\\nB;0;2\\n")
+    >>> table = gpunmf.read_matrix("counts.csv")
+    >>> table.X.tolist(), table.column_names
+    ([[1.5, 0.0], [0.0, 2.0]], ['CD4', 'CD8A'])
     """
     names = None if drop is None else [drop] if isinstance(drop, str) else list(map(str, drop))
     return read(

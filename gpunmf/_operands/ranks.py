@@ -43,6 +43,13 @@ class Sharded:
         It may have no rows.
     comm : mpi4py.MPI.Comm, optional
         Defaults to ``MPI.COMM_WORLD``.
+
+    Examples
+    --------
+    >>> import numpy as np, gpunmf
+    >>> X = np.array([[1.0, 0, 2], [2, 0, 4], [0, 3, 1], [1, 3, 3]])
+    >>> gpunmf.NMF(2, random_state=0).fit_transform(gpunmf.Sharded(X)).shape  # this rank's rows
+    (4, 2)
     """
 
     X_local: Any

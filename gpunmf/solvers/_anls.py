@@ -37,6 +37,14 @@ class ANLS(Solver):
         The first λ, as a fraction of the mean diagonal entry of the start's Gram matrix.
     sweeps : int, default=2
         Coordinate sweeps a half-step, from 1 to 32.
+
+    Examples
+    --------
+    >>> import gpunmf
+    >>> solver = gpunmf.solvers.ANLS(sweeps=4)
+    >>> model = gpunmf.SymNMF(1, affinity="precomputed", solver=solver)
+    >>> model.fit([[1, 2], [2, 4]]).embedding_.round(2).tolist()
+    [[1.0], [2.0]]
     """
 
     penalty: float = 0.2

@@ -37,6 +37,12 @@ class Solver:
     """The base of every solver, for annotations and `isinstance`. It is not for subclassing.
 
     An object holds options alone, and is immutable, so one can serve many fits.
+
+    Examples
+    --------
+    >>> from gpunmf.solvers import HALS, Solver
+    >>> isinstance(HALS(), Solver)
+    True
     """
 
     _name: ClassVar[str]

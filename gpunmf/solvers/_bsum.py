@@ -78,6 +78,14 @@ class SBSUM(Solver):
     step : float, optional
         With ``order="colour"``, the paper's constant step γ, up to 1, in place of the exact one.
         The objective may then rise.
+
+    Examples
+    --------
+    >>> import gpunmf
+    >>> solver = gpunmf.solvers.SBSUM("permuted", repeats=3)
+    >>> model = gpunmf.SymNMF(1, affinity="precomputed", solver=solver)
+    >>> model.fit([[1, 2], [2, 4]]).embedding_.round(2).tolist()
+    [[1.0], [2.0]]
     """
 
     order: str = "auto"
@@ -140,6 +148,14 @@ class VBSUM(SBSUM):
         Updates of a row at each visit.
     step : float, optional
         As for `SBSUM`.
+
+    Examples
+    --------
+    >>> import gpunmf
+    >>> solver = gpunmf.solvers.VBSUM("colour")
+    >>> model = gpunmf.SymNMF(1, affinity="precomputed", solver=solver)
+    >>> model.fit([[1, 2], [2, 4]]).embedding_.round(2).tolist()
+    [[1.0], [2.0]]
     """
 
     repeats: int = 10

@@ -116,6 +116,14 @@ class HALS(Solver):
         Sweeps stop where the change is this fraction of the first sweep's. The count is taken
         from the previous iteration, so it is the same for all rows, on any device or shard.
     extrapolate : bool, default=True
+        Whether to add momentum.
+
+    Examples
+    --------
+    >>> import gpunmf
+    >>> solver = gpunmf.solvers.HALS(max_sweeps=4)
+    >>> gpunmf.NMF(1, solver=solver).fit([[1, 2], [2, 4], [3, 6]]).reconstruction_err_ < 0.01
+    True
     """
 
     max_sweeps: int = MAX_SWEEPS
@@ -295,7 +303,15 @@ class FixedHALS(HALS):
 
 @dataclass(frozen=True)
 class CD(Solver):
-    """Plain coordinate descent: one sweep a half-step. Its iterates are scikit-learn's."""
+    """Plain coordinate descent: one sweep a half-step. Its iterates are scikit-learn's.
+
+    Examples
+    --------
+    >>> import gpunmf
+    >>> solver = gpunmf.solvers.CD()
+    >>> gpunmf.NMF(1, solver=solver).fit([[1, 2], [2, 4], [3, 6]]).reconstruction_err_ < 0.01
+    True
+    """
 
     _name = "cd"
     _supports = HALS._supports - {Feature.VOLUME} | {Feature.SHUFFLE}

@@ -32,6 +32,13 @@ class INOM(Solver):
     change_tol : float, optional
         Also stop by the paper's rule: a relative change of the objective, in one iteration,
         of at most this.
+
+    Examples
+    --------
+    >>> import gpunmf
+    >>> solver = gpunmf.solvers.INOM(change_tol=1e-6)
+    >>> gpunmf.NMF(1, solver=solver).fit([[1, 2], [2, 4], [3, 6]]).reconstruction_err_ < 0.01
+    True
     """
 
     change_tol: float | None = None

@@ -83,6 +83,13 @@ class MU(Solver):
     extrapolate : bool, default=False
         Add momentum, and keep entries positive so that they can recover.
         ``solver="auto"`` does this for every loss but the Frobenius one.
+
+    Examples
+    --------
+    >>> import gpunmf
+    >>> solver = gpunmf.solvers.MU(extrapolate=True)
+    >>> gpunmf.NMF(1, solver=solver).fit([[1, 2], [2, 4], [3, 6]]).reconstruction_err_ < 0.01
+    True
     """
 
     extrapolate: bool = False

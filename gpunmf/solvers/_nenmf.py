@@ -72,6 +72,13 @@ class NeNMF(Solver):
     inner_stop : {"row", "matrix"}, default="row"
         "matrix" is the algorithm as printed: all rows step until the whole projected gradient
         meets the tolerance, and L is computed exactly. It waits for the device at every step.
+
+    Examples
+    --------
+    >>> import gpunmf
+    >>> solver = gpunmf.solvers.NeNMF(max_steps=100)
+    >>> gpunmf.NMF(1, solver=solver).fit([[1, 2], [2, 4], [3, 6]]).reconstruction_err_ < 0.01
+    True
     """
 
     max_steps: int = 50

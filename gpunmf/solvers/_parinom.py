@@ -95,6 +95,13 @@ class PARINOM(Solver):
     ----------
     change_tol : float, optional
         Also stop by the paper's rule, as for `INOM`.
+
+    Examples
+    --------
+    >>> import gpunmf
+    >>> solver = gpunmf.solvers.PARINOM()
+    >>> gpunmf.NMF(1, solver=solver).fit([[1, 2], [2, 4], [3, 6]]).reconstruction_err_ < 0.01
+    True
     """
 
     change_tol: float | None = None
@@ -129,6 +136,13 @@ class AccPARINOM(PARINOM):
     floor : float, default=1e-6
         The least entry after an extrapolation, as a share of the factor's root mean square. The
         paper has 0, but a multiplicative step can never move a zero again.
+
+    Examples
+    --------
+    >>> import gpunmf
+    >>> solver = gpunmf.solvers.AccPARINOM(max_backtracks=8)
+    >>> gpunmf.NMF(1, solver=solver).fit([[1, 2], [2, 4], [3, 6]]).reconstruction_err_ < 0.01
+    True
     """
 
     max_backtracks: int = 4

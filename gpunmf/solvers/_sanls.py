@@ -72,6 +72,7 @@ class SANLS(Solver):
     Parameters
     ----------
     sketch : {"subsample", "gaussian"}, default="subsample"
+        Some of the rows and columns, or random combinations of all.
     method : {"cd", "gradient"}, default="cd"
         One sweep of regularised coordinate descent, or one projected gradient step.
     row_size, column_size : int or float, optional
@@ -87,6 +88,13 @@ class SANLS(Solver):
     schedule : {"adaptive", "paper"}, default="adaptive"
         With "paper", μ_t is `damping` times t and nothing else, in X's own units, and the
         gradient method's step η_t is its inverse. The paper's example is ``damping=1``.
+
+    Examples
+    --------
+    >>> import gpunmf
+    >>> solver = gpunmf.solvers.SANLS(sketch="gaussian")
+    >>> gpunmf.NMF(1, solver=solver).fit([[1, 2], [2, 4], [3, 6]]).reconstruction_err_ < 0.01
+    True
     """
 
     sketch: str = "subsample"

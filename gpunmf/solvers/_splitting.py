@@ -47,6 +47,14 @@ class Splitting(Solver):
         Follow the paper's schedule for this bound τ on the factor's entries: ρ starts at nτ
         and creeps toward 8.1 n k τ². It is provable and slow. By default there is no bound,
         ρ starts near ‖M‖₂ and grows only if the copies fail to meet, and β is at most ρ.
+
+    Examples
+    --------
+    >>> import gpunmf
+    >>> solver = gpunmf.solvers.Splitting()
+    >>> model = gpunmf.SymNMF(1, affinity="precomputed", solver=solver)
+    >>> model.fit([[1, 2], [2, 4]]).embedding_.round(2).tolist()
+    [[1.0], [2.0]]
     """
 
     tau: float | None = None
