@@ -3,6 +3,9 @@ BIN := .venv/bin
 FLOORS := .venv/floors/bin
 PARALLEL := -q -n auto --maxprocesses 4 --dist worksteal
 
+# Modules are compiled when first imported, not at install, and each test process would repeat that.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-floors lint docs test-gpu compile-cuda system-tools
 
 demo: .venv/base
@@ -51,9 +54,9 @@ system-tools:
 
 .venv/base: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -e .
+	$(BIN)/pip install -q --no-compile -e .
 	touch $@
 
 .venv/dev: .venv/base
-	$(BIN)/pip install -q -e ".[dev]"
+	$(BIN)/pip install -q --no-compile -e ".[dev]"
 	touch $@

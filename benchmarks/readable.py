@@ -1,6 +1,10 @@
 """Weights on air samples, and the volume penalty on spectra."""
 
-import numpy as np
+from typing import Any
+
+from matplotlib.figure import Figure
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 import gpunmf
 from benchmarks import generators
@@ -26,6 +30,19 @@ def weights(report: Report) -> None:
     report.table("Σ((x − fit) / σ)² on baton_rouge", rows)
 
 
+def _draw(report: Report, spectra: Any, fits: dict[str, Any]) -> None:
+    figure = Figure((8, 2.8), layout="constrained")
+    spectra = spectra / spectra.sum(axis=1, keepdims=True)
+    for ax, (title, H) in zip(figure.subplots(1, 2, sharey=True), fits.items(), strict=True):
+        H = H[linear_sum_assignment(cdist(spectra, H, "cosine"))[1]]
+        true = ax.plot(spectra.T, color="0.75", linewidth=4)
+        found = ax.plot(H.T / H.sum(axis=1))
+        ax.set(title=title, xlabel="band", yticks=[])
+        ax.spines[["top", "right", "left"]].set_visible(False)
+    ax.legend([true[0], found[0]], ["true", "found"], frameon=False)
+    figure.savefig(report.stem.with_suffix(".png"), dpi=100)
+
+
 def volume(report: Report) -> None:
     """The mean angle to the true spectra, without and with alpha_volume=1."""
     samson, rows = report.arrays("samson"), []
@@ -41,9 +58,12 @@ def volume(report: Report) -> None:
                 "data": name,
                 "plain, degrees": mean_angle(plain.fit(X).components_, spectra),
                 "penalised, degrees": mean_angle(least.fit(X).components_, spectra),
-                "time over plain": np.divide(*(least_seconds(m.fit, X) for m in (least, plain))),
+                "time over plain": least_seconds(least.fit, X) / least_seconds(plain.fit, X),
             }
         )
+        if name == "samson":
+            fits = {"samson, plain": plain.components_, "alpha_volume=1": least.components_}
+            _draw(report, spectra, fits)
     report.table("Unmixing", rows)
 
 

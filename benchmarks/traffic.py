@@ -32,8 +32,8 @@ def _on_a_rank(name: str, folder: str | None = None) -> None:
             seen.append((step["iteration"], step["objective"], comm.sent))
             return bool(step["objective"] <= target)
 
-        options = {"init": "random", "random_state": 0, "tol": 0, "max_iter": iterations}
-        model = gpunmf.NMF(data.CASES[name].k, solver=solver, callback=note, **options)
+        model = gpunmf.NMF(data.CASES[name].k, solver=solver, init="random", random_state=0)
+        model.set_params(callback=note, tol=0, max_iter=iterations)
         model.fit(gpunmf.Sharded(mine, comm))
         return np.array(seen)
 

@@ -1,4 +1,4 @@
-"""What each rank runs under mpiexec: ``python -m tests.mpi_cases CASE [FOLDER]``."""
+"""What each rank runs under mpiexec: ``python -m tests.mpi_cases CASE[,CASE...] [FOLDER]``."""
 
 import contextlib
 import os
@@ -6,6 +6,7 @@ import shutil
 import signal
 import sys
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -75,8 +76,8 @@ def exact():
     same_as_one_process(U, {"tol": 1e-3}, iterations=200)
     same_as_one_process(U * 1e100, {})
     same_as_one_process(U, {"solver": NeNMF(inner_stop="matrix"), "n_init": 2})
-    compressed.LEAST_ENTRIES = compressed.LEAST_SAVING = 0
-    same_as_one_process(U, {"tol": 1e-3}, iterations=60)
+    with mock.patch.multiple(compressed, LEAST_ENTRIES=0, LEAST_SAVING=0):
+        same_as_one_process(U, {"tol": 1e-3}, iterations=60)
     W, H = start(U, 3)
     got = factorize(shard(U), fit={"W": W[rows(31)], "H": H}, init="custom")[1]
     assert_close(got, factorize(U, fit={"W": W, "H": H}, init="custom")[1])
@@ -280,17 +281,19 @@ def long_messages():
         block = np.zeros(0 if RANK else 2**28 + 1)
         block[-1:] = 5
         assert both.swap(block, 1 - RANK, 1 - RANK)[-1:].tolist() == [5] * RANK
-    ranks.MOST_ELEMENTS = 50
-    same_as_one_process(U, {"solver": SKETCHED, "n_init": 2})
+    with mock.patch.object(ranks, "MOST_ELEMENTS", 50):
+        same_as_one_process(U, {"solver": SKETCHED, "n_init": 2})
 
 
 def shares():
     def share(comm, cores):
-        ranks.my_cores = lambda: set(cores)
-        with contextlib.closing(ranks.MpiRanks(comm)) as found:
+        with (
+            mock.patch.object(ranks, "my_cores", lambda: set(cores)),
+            mock.patch.object(os, "cpu_count", lambda: 64),
+            contextlib.closing(ranks.MpiRanks(comm)) as found,
+        ):
             return found.share
 
-    os.cpu_count = lambda: 64
     own, pair = range(16 * RANK, 16 * RANK + 16), COMM.Split(RANK // 2)
     for comm in (COMM, pair, MPI.COMM_SELF):  # a rank's place chooses its GPU
         assert share(comm, own) == (RANK, 4, 1)
@@ -356,8 +359,9 @@ def released(version, copy):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("error")
-    globals()[sys.argv[1]](*sys.argv[2:])
+    for case in sys.argv[1].split(","):
+        with warnings.catch_warnings(action="error"):
+            globals()[case](*sys.argv[2:])
     COMM.Barrier()
     if RANK == 0:
         print("done")

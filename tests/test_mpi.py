@@ -11,13 +11,18 @@ def run(ranks, *arguments):
     assert (done.returncode, done.stdout) == (0, "done\n"), done.stderr
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
-def test_ranks_give_the_one_process_result(ranks):
-    run(ranks, "exact")
+CASES = {
+    1: "exact",
+    2: "exact,single_precision,private_messages,long_messages,traffic",
+    3: "exact,weighted,refusals",
+    4: "exact,shares",
+}
+"""By the number of ranks. Cases share a launch, which takes longer than most of them."""
 
 
-def test_weights_masks_known_components_and_the_volume_penalty():
-    run(3, "weighted")
+@pytest.mark.parametrize(("ranks", "cases"), CASES.items())
+def test_cases(ranks, cases):
+    run(ranks, cases)
 
 
 @pytest.mark.gpu
@@ -26,32 +31,8 @@ def test_sharded_cuda_fits():
     run(3, "cuda")
 
 
-def test_bad_input_on_one_rank_is_the_same_error_on_all():
-    run(3, "refusals")
-
-
-def test_float32_shards():
-    run(2, "single_precision")
-
-
-def test_the_users_messages_are_left_alone_and_communicators_are_freed():
-    run(2, "private_messages")
-
-
-def test_messages_beyond_a_32_bit_count():
-    run(2, "long_messages")
-
-
-def test_ranks_share_out_the_machine():
-    run(4, "shares")
-
-
 def test_a_checkpoints_part_from_another_write_is_refused(tmp_path):
     run(2, "stale_part", tmp_path)
-
-
-def test_bytes_sent():
-    run(2, "traffic")
 
 
 @pytest.mark.parametrize("name", ["exact", "sketched"])

@@ -29,7 +29,8 @@ def cluster(args: Namespace) -> None:
     job = Job(args, FILES, purpose="graph" if args.affinity in _OF_GRAPHS else "matrix")
     X, affinity = _graph_or_points(job)
     job.say(f"Clustering with --affinity {affinity}.")
-    model = SymNMF(args.k, **job.settings(SymNMF) | {"affinity": affinity})
+    model = SymNMF(args.k, **job.settings(SymNMF))
+    model.set_params(affinity=affinity)
     model.fit(job.sharded(job.own_rows(X)))
     model.embedding_, model.labels_ = job.whole(model.embedding_), job.whole(model.labels_)
     if job.ranks.size > 1:  # no rank holds all of it

@@ -87,7 +87,7 @@ def _squares(X: Any, W: Any, model: Any, weights: Any) -> Any:
     H, marker, sums = model.components_.astype(float), model.missing_values, np.zeros(2)
     for rows, block in by_blocks(X):
         w, v = W[rows].astype(float), weights
-        v = 1.0 if v is None else v if v.shape[0] == 1 < X.shape[0] else v[rows]
+        v = np.ones((1, 1)) if v is None else v if v.shape[0] == 1 < X.shape[0] else v[rows]
         if sp.issparse(block) and weights is None and marker is None:
             square = (block.data.astype(float) ** 2).sum()
             sums += square, square - 2 * (block @ H.T * w).sum() + (w.T @ w * (H @ H.T)).sum()
@@ -95,7 +95,7 @@ def _squares(X: Any, W: Any, model: Any, weights: Any) -> Any:
         step = max(1, (1 << 20) // X.shape[1])
         for part in (slice(low, low + step) for low in range(0, len(w), step)):
             x = block[part].toarray() if sp.issparse(block) else block[part].astype(float)
-            u = v[part] if np.ndim(v) and v.shape[0] > 1 else v
+            u = v[part] if v.shape[0] > 1 else v
             u = (u.toarray() if sp.issparse(u) else u) * ~(x == 0 if marker == 0 else np.isnan(x))
             x = np.where(u > 0, x, 0).astype(float)
             sums += (u * x**2).sum(), (u * (x - w[part] @ H) ** 2).sum()
@@ -140,7 +140,7 @@ def fit(args: Namespace) -> None:
             weights = job.own_rows(weights)
         model = NMF(args.k, **job.settings(NMF))
         W = model.fit_transform(job.sharded(X), weights=weights, known=known and known.X)
-    size, miss = sum(ranks.gather(_squares(X, W, model, weights)))
+    size, miss = ranks.total(_squares(X, W, model, weights))
     W = np.concatenate(ranks.gather(W))
     if not job.leads:
         return

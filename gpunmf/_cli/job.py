@@ -66,7 +66,7 @@ class Job:
     def __init__(self, args: Namespace, files: Sequence[str], **needs: Any) -> None:
         self.args, self.ranks = args, MpiRanks(None) if args.mpi else Ranks()
         self.leads = self.ranks.rank == 0
-        options = {name: getattr(args, name) for name in _READING} | {
+        options: dict[str, Any] = {name: getattr(args, name) for name in _READING} | {
             "may_stream": True,
             "should_stream": self.ranks.size > 1,
             "exact": getattr(args, "checkpoint", None) is not None,
@@ -96,8 +96,8 @@ class Job:
         data = self.data
         with self.ranks.agreeing():
             if data._other_keys and X.shape[0] and next(by_blocks(X))[1].min() < 0:
-                other = next((k for k in ("raw", "counts") if k in data._other_keys), None)
-                other = other or data._other_keys[0]
+                usual = [key for key in ("raw", "counts") if key in data._other_keys]
+                other = (usual or data._other_keys)[0]
                 raise ValueError(
                     f"{data._kind} has negative values, so it was probably scaled. "
                     f"The file also holds {', '.join(data._other_keys)}: "

@@ -183,7 +183,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         """Returns the job whose W goes with them."""
         self._sizes = None
         for name in ("_preparation", "_component_names"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         if self.normalize is not None:
             self._sizes = readable.sizes(job.session.ops.to_host(job.users_H(H)), self.normalize)
             job = job.dividing_components(self._sizes)

@@ -65,7 +65,7 @@ class Step:
 def _idf(X: Any, ranks: Ranks) -> HostArray:
     """scikit-learn's smoothed form: 1 + log((1 + n) / (1 + the documents that have the term))."""
     mine = sum(_sums(block, (_entries(block) > 0) * 1.0, axis=0) for _, block in by_blocks(X))
-    return 1 + np.log((1 + sum(ranks.gather(X.shape[0]))) / (1 + sum(ranks.gather(mine))))
+    return 1 + np.log((1 + sum(ranks.gather(X.shape[0]))) / (1 + ranks.total(mine)))
 
 
 def _inverse_deviations(X: Any, ranks: Ranks, zeros_known: bool) -> HostArray:
@@ -79,7 +79,7 @@ def _inverse_deviations(X: Any, ranks: Ranks, zeros_known: bool) -> HostArray:
         else:
             count = _sums(block, (entries != 0) * 1.0, axis=0)
         mine += [count, _sums(block, entries, axis=0), _sums(block, entries**2, axis=0)]
-    count, total, square = sum(ranks.gather(mine))
+    count, total, square = ranks.total(mine)
     mean, mean_square = total / np.maximum(count, 1), square / np.maximum(count, 1)
     variance = mean_square - mean**2
     return 1 / np.sqrt(np.where(variance > 1e-13 * mean_square, variance, 1))

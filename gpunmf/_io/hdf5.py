@@ -41,7 +41,7 @@ def _tenx(reading: Reading, items: dict[str, Any], genomes: list[str]) -> Matrix
     """It stores genes by cells in CSC, which is cells by genes in CSR."""
     shapes = {name: tuple(items[f"{name}/shape"][:2][::-1]) for name in genomes}
     group, shape = items[name := choose(shapes, reading)], shapes[name]
-    parts = [group[part] for part in ("data", "indices", "indptr")]
+    parts = (group["data"], group["indices"], group["indptr"])
     names = [group["barcodes"], group["features/name" if "features" in group else "gene_names"]]
     names += [group[place] for place in ["features/feature_type"] if place in group]
     require_room_for(*names)

@@ -36,7 +36,7 @@ def names_rows(
     reading: Reading, first: list[str], headings: list[str] | None, X: HostArray
 ) -> bool:
     """Whether the first column, which has few words if any, names the rows of the others, X."""
-    corner, values = headings and headings[0], as_floats(first)
+    corner, values = headings[0] if headings else None, as_floats(first)
     if not X.size or corner in reading.wanted:
         return False
     if corner is not None and IDENTIFIER.fullmatch(corner):

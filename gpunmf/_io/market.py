@@ -110,7 +110,7 @@ def read_mtx(reading: Reading) -> Matrix:
     def names(suffix: str) -> list[str] | None:
         files = (path.with_name(f"{stem}.{suffix}{end}") for end in ("", ".gz"))
         file = next(filter(Path.is_file, files), None)
-        return file and [row[0] for row in _rows(reading, file)]
+        return [row[0] for row in _rows(reading, file)] if file else None
 
     terms, documents = names("terms"), names("docs")
     if (terms and len(terms) != X.shape[0]) or (documents and len(documents) != X.shape[1]):

@@ -9,7 +9,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import charset_normalizer
 
@@ -106,7 +106,7 @@ class Text:
     ) -> None:
         self.reading = reading
         self.content = content
-        self.quoting = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
+        self.quoting: Any = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
         lines = (line for line in self.lines() if line.strip())
         first = next(lines, None)
         if first is None:

@@ -13,7 +13,7 @@ import numpy as np
 from gpunmf._backends.machine import ALONE, Share, my_cores
 from gpunmf._backends.memory import on_gpu
 from gpunmf._backends.protocol import Backend
-from gpunmf._backends.types import Array
+from gpunmf._backends.types import Array, HostArray
 from gpunmf._extras import require
 
 Value = TypeVar("Value")
@@ -73,6 +73,10 @@ class Ranks:
     def gather(self, value: Value) -> list[Value]:
         """Every rank's value of a Python object."""
         return [value]
+
+    def total(self, array: HostArray) -> HostArray:
+        """Of every rank's array, added in rank order."""
+        return np.sum(self.gather(array), axis=0)
 
     def first(self, value: Value) -> Value:
         """Rank 0's value."""

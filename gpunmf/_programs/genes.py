@@ -82,7 +82,7 @@ def survey(X: Any, ranks: Ranks) -> Survey:
             wide.data **= 2
             sums[1::2] += (wide.T @ np.column_stack([np.ones(len(scale)), scale**2])).T
     cells = sum(ranks.gather(int(np.count_nonzero(per_million))))
-    total, square, scaled_total, scaled_square = sum(ranks.gather(sums))
+    total, square, scaled_total, scaled_square = ranks.total(sums)
     return Survey(
         cells,
         per_million,

@@ -55,18 +55,18 @@ def refit(
     ops: Backend, X: Any, found: Survey, genes: HostArray, usages: HostArray, ranks: Ranks
 ) -> Refit:
     """Two passes over this rank's counts X, given its `usages` of components that sum to 1."""
-    order = np.argsort(-sum(ranks.gather(summing_to_one(usages).sum(axis=0))), kind="stable")
+    order = np.argsort(-ranks.total(summing_to_one(usages).sum(axis=0)), kind="stable")
     usages, k = usages[:, order], len(order)
     shares = summing_to_one(usages)
     both, products = np.hstack([usages, shares]), np.zeros((X.shape[1], 2 * k))
     for rows, block in count_blocks(X):
         products += block.T @ (both[rows] * found.per_million[rows, None])
-    products, grams = sum(ranks.gather(products)), sum(ranks.gather(both.T @ both))
+    products, grams = ranks.total(products), ranks.total(both.T @ both)
 
     spectra = nonnegative_least_squares(ops, grams[k:, k:], products[:, k:])
     mean, variance = found.scaled
     inverse_deviation = 1 / np.sqrt(np.where(variance > 0, variance, np.inf))
-    centred = products[:, :k] - np.outer(mean, sum(ranks.gather(usages.sum(axis=0))))
+    centred = products[:, :k] - np.outer(mean, ranks.total(usages.sum(axis=0)))
     scores = np.linalg.lstsq(grams[:k, :k], centred.T * inverse_deviation)[0]
 
     weights = np.zeros((X.shape[1], k))

@@ -39,6 +39,7 @@ class Cuda(SweepOps, DivergenceOps):
             unread = self.cupy.empty(1, np.int32)
             matrix = (False, old, unread, unread, self.contiguous(source))
         matrix_and_diagonal = (*matrix, self.contiguous(diagonal))
+        args: tuple[object, ...]
         if (rule.vector_steps, rule.passes) == (0, 1) and k * E.itemsize <= LONGEST_ROW_BYTES:
             tile = Tile(round_up(k, 8), sources.threads("bsum_unrolled.cu"))
             args = (E, size, start, self.contiguous(gram), *matrix_and_diagonal, rule.l1)
