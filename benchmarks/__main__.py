@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 from benchmarks import (
+    atlas,
     costs,
     data,
     earlier,
@@ -41,6 +42,7 @@ BENCHMARKS = {
         readable,
         reading,
         programs,
+        atlas,
         papers,
         gpu_work,
     )

@@ -93,7 +93,7 @@ def _measure(what: str) -> dict[str, Any]:
             "busiest": {m: _busiest_warp(driver, m) for m in (2048, 270_000)},
         }
     estimator, X = cases.get(what) or (partial(gpunmf.SymNMF, 10), cases["dense"][1][:400, :16])
-    estimator(device="cuda", random_state=0, tol=1e-2, max_iter=12).fit(X[:300, :300])
+    estimator(device="cuda", random_state=0, tol=1e-2, max_iter=12).fit(X[:140, :140])
     return {"modules": driver.calls["cuModuleLoadData"]}
 
 

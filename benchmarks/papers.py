@@ -78,13 +78,20 @@ def paper_bsum(report: Report) -> None:
         "correlation kernel, n = 1000, k = 50": generators.correlation_kernel(1000, 50, zeros=0),
         "Gaussian kernel, n = 1000, k = 50": generators.gaussian_kernel(1000, 50),
     }
+    solvers = {
+        "sBSUM, cyclic": SBSUM("cyclic"),
+        "sBSUM, permuted": SBSUM("permuted"),
+        "v-sBSUM, permuted": SBSUM("permuted", repeats=3),
+        "vBSUM, cyclic": VBSUM("cyclic"),
+        "vBSUM, permuted": VBSUM("permuted"),
+    }
     for title, M in problems.items():
         curves = {}
-        for solver in (kind(order) for kind in (SBSUM, VBSUM) for order in ("cyclic", "permuted")):
+        for name, solver in solvers.items():
             history = _timed_curve(
                 gpunmf.SymNMF(50, affinity="precomputed", solver=solver, init="random"), M, 3
             )
-            curves[f"{solver._name}, {solver.order}"] = (
+            curves[name] = (
                 history["seconds"],
                 np.sqrt(history["objective"] / (M * M).sum()),
             )

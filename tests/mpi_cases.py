@@ -68,7 +68,9 @@ def exact():
         {"init": "nndsvdar"},
     ]
     mixed = sp.csr_array(U) if RANK % 2 else U
-    for X, choices in ((U, every), (sp.csr_array(U), every), (mixed, every[:1] + every[7:9])):
+    # Messages are slow with more ranks than cores, so three and four ranks take a form each.
+    whole = {3: [U], 4: [sp.csr_array(U)]}.get(SIZE, [U, sp.csr_array(U)])
+    for X, choices in [*((X, every) for X in whole), (mixed, every[:1] + every[7:9])]:
         for options in choices:
             same_as_one_process(X, options)
             ours, theirs = same_as_one_process(X, options | PENALTY | {"n_init": 2})
@@ -322,7 +324,7 @@ def traffic():
         assert per_iteration(m, SANLS(row_size=10, column_size=12)) == 4 * (11 + 13) * 8
         assert 4 * m * 8 < per_iteration(m, "cd") < 4 * m * 8 + 200
     assert per_iteration(3000, SANLS()) < per_iteration(3000, "cd") / 4
-    with pytest.warns(UserWarning, match="DSANLS sends 2.9 times as much"):
+    with pytest.warns(UserWarning, match="DSANLS sends 2.8 times as much"):
         assert per_iteration(20, SANLS()) > 2 * per_iteration(20, "cd")
     comm, M = CountingComm(COMM), random_symmetric(64)
     sent = []
@@ -338,7 +340,10 @@ def long_fit(folder, fault=None):
             os.kill(os.getpid(), signal.SIGKILL)
         seen.append(report["iteration"])
 
-    seen, solver = [], SANLS(check_every=2) if folder.endswith("sketched") else "hals"
+    seen, solver = (
+        [],
+        SANLS("subsample", "cd", 6, 6, check_every=2) if folder.endswith("sketched") else "hals",
+    )
     options = {
         "checkpoint": os.path.join(folder, "fit.npz"),
         "checkpoint_interval": 0,

@@ -77,7 +77,7 @@ def test_known_components_and_weights_are_matched_by_name(run):
     weights = pd.DataFrame(uniform(20, 8, seed=5), FRAME.index, FRAME.columns)
     known.T[::-1].to_csv("known.csv")
     weights.iloc[::-1, ::-1].to_csv("weights.csv")
-    out = run("fit data.csv -k 1 -o out --known known.csv --weights weights.csv --no-figure")
+    out = run("fit data.csv -k 3 -o out --known known.csv --weights weights.csv --no-figure")
     model = gpunmf.NMF(3, random_state=0)
     assert_close(table("out/W.csv"), model.fit_transform(FRAME, known=known, weights=weights), 1e-6)
     relative = model.reconstruction_err_ / np.sqrt((weights * FRAME**2).sum().sum())

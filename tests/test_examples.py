@@ -19,6 +19,7 @@ import gpunmf
 from benchmarks import data
 from benchmarks.launch import ON_THIS_MACHINE, ROOT
 from gpunmf._cli.main import main
+from tests.cuda import host
 from tests.problems import relative_error
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -42,6 +43,7 @@ def _headless(monkeypatch):
 def test_a_pages_examples_run(page, tmp_path, monkeypatch, capsys):
     """Its Python in one script, and then its console sessions."""
     monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.setattr(host.settings, "devices", 0)  # "auto" would take the slow, simulated GPU
     (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")))
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
@@ -67,15 +69,17 @@ def test_links_lead_somewhere_and_the_reference_is_whole():
     assert [name for name in names if not re.search(rf"`[\w.]*\b{name}\b", reference)] == []
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
-)
-def test_a_notebook_runs_and_draws(path, tmp_path):
-    notebook = NotebookClient(
-        nbformat.read(path, 4), resources={"metadata": {"path": tmp_path}}
-    ).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+def test_each_notebook_runs_and_draws(tmp_path):
+    """In one kernel, which forgets every name between them."""
+    notebooks = {path.name: nbformat.read(path, 4) for path in (ROOT / "notebooks").glob("*.ipynb")}
+    whole = nbformat.v4.new_notebook()
+    for notebook in notebooks.values():
+        whole.cells += [nbformat.v4.new_code_cell("%reset -f"), *notebook.cells]
+    NotebookClient(whole, resources={"metadata": {"path": tmp_path}}).execute()
+    assert len(notebooks) == 5
+    for name, notebook in notebooks.items():
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        assert any("image/png" in output.get("data", {}) for output in outputs), name
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -38,7 +38,7 @@ def install_and_fit(source, target, **environment):
         for package in target.glob("gpunmf/**/__init__.py"):
             (package.parent / "__pycache__").touch()
     settings = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    settings |= {"PYTHONPATH": str(target), **environment}
+    settings |= {"PYTHONPATH": str(target), "NUMBA_OPT": "0", **environment}  # to compile sooner
     output = subprocess.check_output(
         [sys.executable, "-c", FIT], cwd=target.parent, env=settings, text=True
     )

@@ -11,6 +11,7 @@ from scipy.optimize import nnls
 import gpunmf
 from benchmarks.launch import mpiexec
 from gpunmf import _backends
+from gpunmf._operands.on_disk import OnDisk
 from gpunmf._operands.ranks import Ranks
 from gpunmf._programs import genes, restarts
 from gpunmf._programs.refit import refit
@@ -81,6 +82,20 @@ def test_dense_layered_and_backed_counts_give_one_result(tmp_path, monkeypatch):
         usages_of(annotated(), n_init=2, tol=0, max_iter=9),
         1e-3,
     )
+
+
+@pytest.mark.parametrize("loss", ["frobenius", "kullback-leibler"])
+def test_an_atlas_is_read_a_few_times_and_begun_on_a_sample(tmp_path, monkeypatch, loss):
+    X, _, usages = planted_cells(seed=0)
+    annotated(X).write_h5ad(tmp_path / "x.h5ad")
+    monkeypatch.setattr("gpunmf._programs.job.MOST_HELD_BYTES", 0)
+    monkeypatch.setattr("gpunmf._engine.sampled.LEAST_ROWS", X.shape[0] // 4)
+    load, rows_read = OnDisk.load, []
+    monkeypatch.setattr(OnDisk, "load", lambda self: rows_read.append(len(self.rows)) or load(self))
+    backed = anndata.read_h5ad(tmp_path / "x.h5ad", "r")
+    found = usages_of(backed, n_genes=150, beta_loss=loss, tol=1e-3)
+    assert np.corrcoef(usages.T, found.T)[:4, 4:].max(axis=1).min() > 0.9
+    assert 4 < sum(rows_read) / X.shape[0] < 5
 
 
 def test_counts_that_are_on_the_gpu_are_factorized_there(machine):

@@ -18,6 +18,8 @@ from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Ma
 
 BATCH_BYTES = 1 << 24
 """Of factors. A larger batch falls out of the cache, and loses more than shared passes gain."""
+MOST_BATCH_BYTES = 1 << 28
+"""Four restarts still share a pass, unless their factors would take more than this."""
 
 
 class BaseBackend(Backend):
@@ -45,7 +47,8 @@ class BaseBackend(Backend):
         return machine.free_memory()
 
     def largest_batch(self, factor_bytes: int) -> int:
-        return min(self.most_restarts, max(4, BATCH_BYTES // max(1, factor_bytes)))
+        cached, held = (size // max(1, factor_bytes) for size in (BATCH_BYTES, MOST_BATCH_BYTES))
+        return max(1, min(self.most_restarts, max(4, cached), held))
 
     def asarray(self, array: Any, dtype: DTypeLike | None = None) -> Array:
         return self.xp.asarray(np.asarray(memory.to_host(array), dtype))

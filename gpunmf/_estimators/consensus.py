@@ -10,6 +10,7 @@ from gpunmf._engine import consensus
 from gpunmf._engine.factorization import Result, fastest, finish, run_restarts, solve_W, tidied
 from gpunmf._engine.loop import Controls, Run
 from gpunmf._engine.restarts import chosen_starts
+from gpunmf._engine.sampled import sampled_starts
 from gpunmf._engine.starts import restart_seeds
 from gpunmf._estimators.base import (
     ITERATIVE,
@@ -65,12 +66,21 @@ def shared_job(session: Session, masked: bool = False) -> tuple[Job, Solver]:
 
 
 def many_restarts(
-    job: Job, solver: Solver, k: int, seeds: list[int], controls: Controls, ranks: Ranks
+    job: Job,
+    solver: Solver,
+    k: int,
+    seeds: list[int],
+    controls: Controls,
+    ranks: Ranks,
+    sample: Problem | None = None,
 ) -> Restarts:
-    """Random restarts, divided between the ranks and then shared with all."""
+    """Random restarts, divided between the ranks and then shared with all.
+
+    With a `sample` of the rows, each is fitted to that first.
+    """
     p, ops = replace(job.problem, seed=seeds[0]), job.session.ops
     mine, found = [seeds[i] for i in my_share(ranks, len(seeds))], []
-    starts = chosen_starts(p, k, mine)
+    starts = sampled_starts(p, sample, k, mine, controls) if sample else chosen_starts(p, k, mine)
     for run in (
         run_restarts(p, solver, k, starts, len(mine), controls, keep_all=True) if mine else []
     ):

@@ -110,7 +110,15 @@ class OnlineSymNMF(SymmetricModel):
 
     @all_or_nothing
     def fit(self, X: Data, y: object = None) -> "OnlineSymNMF":
-        """Forget all earlier samples, and learn from one matrix or from an iterable of them."""
+        """Forget all earlier samples, and learn from one matrix or from an iterable of them.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (n, n), or an iterable of them
+            Samples of the similarity matrix.
+        y : None
+            Ignored; it is there for pipelines.
+        """
         for name in [name for name in vars(self) if name.endswith("_") or name == "_stream"]:
             delattr(self, name)
         is_one = (

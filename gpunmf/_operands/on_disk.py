@@ -51,6 +51,8 @@ class OnDisk:
     steps: tuple[Callable[[Block], Block], ...] = ()
     block_rows: int = 0
     """The most that are read at once."""
+    spills: bool = False
+    """Whether a fit should keep the finished sparse blocks in a temporary file."""
 
     def __post_init__(self) -> None:
         fitting = min(int(BLOCK_ENTRIES / max(1, self.per_row)), -(-len(self.rows) // LEAST_BLOCKS))

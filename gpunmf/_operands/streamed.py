@@ -12,7 +12,8 @@ from gpunmf._backends.types import Array, Factor, FloatType, HostArray
 from gpunmf._operands.base import Found, Operand, Resident, Summary, digest_of, joined_fields, like
 from gpunmf._operands.on_disk import LEAST_BLOCKS, OnDisk
 from gpunmf._operands.rescaled import Rescaled
-from gpunmf._operands.resident import resident
+from gpunmf._operands.resident import Sparse, resident
+from gpunmf._operands.spill import Spill
 
 BLOCK_BYTES = 1 << 25
 MOST_SWEEPS = 16
@@ -91,6 +92,7 @@ class FromDisk(Streamed):
         self._bytes = stored_bytes(matrix, dtype)
         self._keeps = not ops.on_host and self._bytes < ops.free_memory() / 2
         self._kept: dict[int, Resident] = {}
+        self._spill = Spill(ops) if matrix.spills and ops.on_host else None
 
     def row_block(self, start: int, stop: int) -> Resident:
         return resident(self.ops, self.matrix[start:stop].load(), self.dtype, self.unit)
@@ -116,10 +118,18 @@ class FromDisk(Streamed):
             self._keeps, self._kept = False, {}
         return 0
 
+    def _block(self, low: int, high: int) -> Resident:
+        if self._spill is not None and low in self._spill:
+            return self._spill[low]
+        block = self._kept.get(low) or self.row_block(low, high)
+        if self._keeps:
+            self._kept[low] = block
+        if self._spill is not None and isinstance(block, Sparse):
+            self._spill.keep(low, block)
+        return block
+
     def _visits(self) -> Iterator[tuple[int, int, Resident]]:
         n = self.shape[0]
         for low in range(0, max(1, n), self.step):
             high = min(n, low + self.step)
-            if self._keeps and low not in self._kept:
-                self._kept[low] = self.row_block(low, high)
-            yield low, high, self._kept.get(low) or self.row_block(low, high)
+            yield low, high, self._block(low, high)

@@ -33,6 +33,8 @@ TOP_GENES = 50
 STABILITY_SLACK = 0.05
 """A shared activity is found a little less steadily than cell types alone."""
 LARGEST_LOG = 25
+MOST_HELD_BYTES = 1 << 30
+"""Of selected counts from a file, with their transposed form. More go to a temporary file."""
 KEEP_ALL = 2.0
 """As a density threshold."""
 
@@ -106,8 +108,9 @@ def _selected(X: Any, mine: Any, found: Survey, genes: HostArray, ranks: Ranks) 
     if isinstance(X, OnDisk):
         sample = select(mine[:: max(1, mine.shape[0] // 64)].load())
         size = 16 * sample.nnz / max(1, sample.shape[0]) * X.shape[0] * ranks.share.processes
-        if any(ranks.gather(size > free_memory() / 2)):
-            return replace(X.mapped(select, np.float32, len(genes)), sparse=True)
+        most = min(free_memory() / 2, MOST_HELD_BYTES if ranks.size == 1 else np.inf)
+        if any(ranks.gather(size > most)):
+            return replace(X.mapped(select, np.float32, len(genes)), sparse=True, spills=True)
     return stacked(ranks.gather(stacked([select(block) for _, block in count_blocks(mine)])))
 
 

@@ -7,15 +7,13 @@ from typing import NamedTuple
 from gpunmf import _archive
 from gpunmf._backends.types import HostArray
 from gpunmf._engine.loop import Controls
+from gpunmf._engine.sampled import row_sample
 from gpunmf._engine.starts import restart_seeds
 from gpunmf._estimators.consensus import many_restarts
 from gpunmf._estimators.job import Job
 from gpunmf._operands.base import digest_of
 from gpunmf._operands.ranks import Ranks
 from gpunmf.solvers._base import Solver
-
-LEAST_TOGETHER = 5
-"""Restarts between two saves, unless the device runs more at once."""
 
 
 class Finished(NamedTuple):
@@ -71,12 +69,14 @@ def run_all(
     tasks = left[ranks.rank :: ranks.size]
     if controls.bar is not None:
         controls.bar.reset(len(tasks) * controls.max_iter)
+    sample = row_sample(job.problem) if tasks else None
     for k in ks:
         waiting = [restart for rank, restart in tasks if rank == k]
-        together = max(LEAST_TOGETHER, job.session.ops.largest_batch(4 * (n + m) * k))
+        together = job.session.ops.largest_batch(4 * (n + m) * k)
         for first in range(0, len(waiting), together):
             chosen = waiting[first : first + together]
-            found = many_restarts(job, solver, k, [seeds[i] for i in chosen], controls, Ranks())
+            theirs = [seeds[restart] for restart in chosen]
+            found = many_restarts(job, solver, k, theirs, controls, Ranks(), sample)
             group = [
                 Finished(k, restart, components, run.objectives[-1], run.outcome == "converged")
                 for restart, components, run in zip(

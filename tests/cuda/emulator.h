@@ -4,16 +4,13 @@
 // edges of a block do, so a missing barrier is reported as a race. Odd and even blocks then run
 // on two threads, which exposes races between blocks too.
 #pragma once
-#undef _FORTIFY_SOURCE  // it forbids a jump to another stack
-#include <setjmp.h>
-#include <ucontext.h>
+#include <pthread.h>
+#include <sched.h>
 
-#include <atomic>
 #include <cmath>
 #include <cstdint>
 #include <cstdlib>
 #include <cstring>
-#include <thread>
 #include <utility>
 
 #ifdef __SANITIZE_THREAD__
@@ -46,13 +43,8 @@ struct Launch {
     void (*body)(void**);
     void** arguments;
 };
-struct Context {
-    ucontext_t full;
-    jmp_buf quick;
-    bool has_run;
-};
 struct Fibre {
-    Context context;
+    void* context;
     char* stack;
     void* sanitizer;
     Status status;
@@ -68,7 +60,7 @@ struct Worker {
     Index block;
     unsigned thread;
     void* shared;
-    Context context;
+    void* context;
     void* sanitizer;
     const void* stack;
     size_t stack_bytes;
@@ -82,17 +74,11 @@ UNWATCHED Index block_index() { return {worker.block.x, worker.block.y}; }
 UNWATCHED Index grid_size() { return {worker.launch->grid.x, worker.launch->grid.y}; }
 UNWATCHED void* dynamic_shared() { return worker.shared; }
 
-// swapcontext makes a system call, so plain builds use it only to start a fibre.
-UNWATCHED void switch_to(Context& from, Context& to) {
-#if defined(__SANITIZE_THREAD__) || defined(__SANITIZE_ADDRESS__)
-    swapcontext(&from.full, &to.full);
-#else
-    from.has_run = true;
-    if (_setjmp(from.quick)) return;
-    if (to.has_run) _longjmp(to.quick, 1);
-    setcontext(&to.full);
-#endif
-}
+// Switches stacks, saving the registers that a callee must keep. swapcontext makes a system call.
+extern "C" void switch_to(void*& from, void* to);
+asm(".pushsection .text; switch_to: push %rbp; push %rbx; push %r12; push %r13; push %r14;"
+    "push %r15; mov %rsp, (%rdi); mov %rsi, %rsp; pop %r15; pop %r14; pop %r13; pop %r12;"
+    "pop %rbx; pop %rbp; ret; .popsection");
 
 UNWATCHED void suspend(Status status) {
     Fibre& me = worker.fibres[worker.thread];
@@ -195,11 +181,10 @@ UNWATCHED Result work(const Launch* launch, unsigned first, unsigned workers, in
     for (unsigned t = 0; t < launch->threads; t++) {
         Fibre& fibre = worker.fibres[t];
         IF_TSAN(fibre.sanitizer = __tsan_create_fiber(0);)
-        getcontext(&fibre.context.full);
-        fibre.context.full.uc_stack.ss_sp = fibre.stack = static_cast<char*>(malloc(STACK_BYTES));
-        fibre.context.full.uc_stack.ss_size = STACK_BYTES;
-        makecontext(&fibre.context.full, serve, 0);
-        IF_ASAN(fibre.context.full.uc_stack.ss_size = 0;)  // or each switch erases the stack's red zones
+        fibre.stack = static_cast<char*>(malloc(STACK_BYTES));
+        void** top = reinterpret_cast<void**>(fibre.stack + STACK_BYTES);
+        top[-2] = reinterpret_cast<void*>(serve);  // where `switch_to` returns to
+        fibre.context = top - 8;
     }
     Result result = OK;
     for (uint64_t block = first; block < uint64_t(launch->grid.x) * launch->grid.y && !result; block += workers) {
@@ -213,7 +198,7 @@ UNWATCHED Result work(const Launch* launch, unsigned first, unsigned workers, in
     }
     // A destroyed fibre's identity is reused, which would hide its races from the other worker.
     __atomic_sub_fetch(busy, 1, __ATOMIC_RELAXED);
-    while (__atomic_load_n(busy, __ATOMIC_RELAXED) > 0) std::this_thread::yield();
+    while (__atomic_load_n(busy, __ATOMIC_RELAXED) > 0) sched_yield();
     for (unsigned t = 0; t < launch->threads; t++) {
         IF_TSAN(__tsan_destroy_fiber(worker.fibres[t].sanitizer);)
         free(worker.fibres[t].stack);
@@ -227,12 +212,21 @@ static int run(const Launch& launch) {
     if (!valid || launch.threads % 32 || !launch.threads || launch.threads > 1024) return BAD_LAUNCH;
 #ifdef __SANITIZE_THREAD__
     int busy = 2;
-    Result results[2];
-    std::thread even([&] { results[0] = work(&launch, 0, 2, &busy); });
-    std::thread odd([&] { results[1] = work(&launch, 1, 2, &busy); });
-    even.join();
-    odd.join();
-    return results[0] ? results[0] : results[1];
+    struct Half {
+        const Launch* launch;
+        unsigned first;
+        int* busy;
+        Result result;
+        pthread_t thread;
+    } halves[2] = {{&launch, 0, &busy}, {&launch, 1, &busy}};
+    auto run_half = [](void* given) -> void* {
+        Half& half = *static_cast<Half*>(given);
+        half.result = work(half.launch, half.first, 2, half.busy);
+        return nullptr;
+    };
+    for (Half& half : halves) pthread_create(&half.thread, nullptr, run_half, &half);
+    for (Half& half : halves) pthread_join(half.thread, nullptr);
+    return halves[0].result ? halves[0].result : halves[1].result;
 #else
     int busy = 1;
     return work(&launch, 0, 1, &busy);

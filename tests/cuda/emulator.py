@@ -12,8 +12,8 @@ import numpy as np
 HEADER = Path(__file__).with_name("emulator.h")
 FLAGS = {
     "": ["-O1"],
-    "address": ["-Og", "-g", "-fsanitize=address"],
-    "thread": ["-Og", "-g", "-fsanitize=thread", "-ftls-model=initial-exec"],
+    "address": ["-Og", "-g1", "-fsanitize=address"],
+    "thread": ["-Og", "-g1", "-fsanitize=thread", "-ftls-model=initial-exec"],
 }
 FAULTS = {1: "invalid launch", 2: "a lane never reached a shuffle", 3: "barriers diverge"}
 ENTRY = """

@@ -9,7 +9,7 @@ from gpunmf import _backends
 from gpunmf._backends.cuda import structure, transfers
 from tests.problems import assert_close, factorize, uniform, untidy
 
-X = sp.csr_array(uniform(1100, 800, 0.7).astype(np.float32))
+X = sp.csr_array(uniform(2900, 300, 0.7).astype(np.float32))
 SIZE = X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
 QUICK = {"k": 2, "iterations": 3, "init": "random"}
 
