@@ -3,6 +3,9 @@
 Files of earlier versions are never rewritten: they prove that what users saved still opens.
 """
 
+import contextlib
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +14,7 @@ import scipy.sparse as sp
 
 import gpunmf
 from gpunmf import _archive
+from gpunmf._cli.main import main
 from gpunmf.solvers import HALS, VBSUM, Splitting
 from tests.problems import factorize, random_symmetric, uniform
 
@@ -45,6 +49,16 @@ def used(model):
     return np.asarray(model.set_params(tol=1e-9).transform(X))
 
 
+def save_prepared(path):
+    """A model of the command line's, with all that version 2 added to a model."""
+    with tempfile.TemporaryDirectory() as name, contextlib.chdir(name):
+        X.to_csv("data.csv")
+        X[:1].set_axis(["first"]).to_csv("known.csv")
+        flags = "--prepare log1p unit-variance --normalize sum --known known.csv --no-figure"
+        assert main(f"fit data.csv -k 2 -o out {flags}".split()) == 0
+        shutil.copy("out/model.npz", path)
+
+
 def checkpointed(path, iterations):
     return factorize(X, 2, iterations, checkpoint=path)[0]
 
@@ -55,5 +69,7 @@ if __name__ == "__main__":
     for model in fitted():
         model.save(folder / f"{type(model).__name__}.npz")
         expected[type(model).__name__] = used(model)
+    save_prepared(folder / "prepared.npz")
+    expected["prepared"] = used(gpunmf.load(folder / "prepared.npz"))
     checkpointed(folder / "checkpoint.npz", 3)
     np.savez(folder / "expected.npz", checkpoint=checkpointed(None, 6), **expected)

@@ -39,7 +39,7 @@ def test_every_estimator_comes_back_whole(tmp_path):
 def test_files_of_every_version_still_open(tmp_path, version):
     folder = FOLDER / f"v{version}"
     with np.load(folder / "expected.npz") as expected:
-        for kind in KINDS:
+        for kind in KINDS + ["prepared"] * (version > 1):
             assert_close(used(gpunmf.load(folder / f"{kind}.npz")), expected[kind], 1e-6)
         assert_close(
             checkpointed(shutil.copy(folder / "checkpoint.npz", tmp_path), 6),

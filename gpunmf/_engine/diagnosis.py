@@ -40,9 +40,11 @@ def plateau(p: Problem, solver: Solver, init: str | None, run: Run[Pair], tol: f
     if run.outcome != "converged" or p.laplacian or p.volume or not p.update_H or tol == 0:
         return None
     p, objective = replace(p, shuffle=False), run.objectives[-1]
+    if not (starts := _probe_starts(p, solver, init, run.result)):
+        return None
     negligible = 10 * tol * (p.structure if p.on_offset else p.baseline) + p.noise
     slack = max(PLATEAU, 100 * tol) * p.progress_scale(objective) + negligible
-    for start in _probe_starts(p, solver, init, run.result):
+    for start in starts:
         controls, k = Controls(PROBE_ITERATIONS, 0.0), start.W.shape[2]
         (probe,) = run_restarts(p, fastest(p.loss), k, lambda _, s=start: s, 1, controls)  # type: ignore[misc]
         if probe.objectives[-1] < objective - slack:

@@ -28,8 +28,11 @@ class Result:
     run: Run[Pair]
 
 
+_FOR_LEAST_SQUARES, _FOR_OTHER_LOSSES = HALS(), MU(extrapolate=True)
+
+
 def fastest(loss: Loss) -> Solver:
-    return HALS() if loss.is_least_squares else MU(extrapolate=True)
+    return _FOR_LEAST_SQUARES if loss.is_least_squares else _FOR_OTHER_LOSSES
 
 
 def run_restarts(
@@ -45,7 +48,7 @@ def run_restarts(
     factor_bytes = (X.local_rows + X.shape[1]) * k * X.dtype.itemsize
     start_bytes = 3 * factor_bytes // k * subspace_width(k) * problem.update_H
     batch = batch_size(problem, solver, factor_bytes, restarts, keep_all, start_bytes)
-    problem = replace(problem, last_iteration=controls.max_iter, may_stop=controls.tol > 0)
+    problem = replace(problem, last_iteration=controls.max_iter, tol=controls.tol)
     return Loop[Pair](solver, problem, controls, keep_all).run(starts, restarts, batch)
 
 

@@ -184,7 +184,8 @@ class Loop(Generic[Factors]):
         worse, converged = [], []
         for place, run in enumerate(self.running):
             value, past = max(objectives[place], 0.0), run.objectives
-            run.recent[:] = [*run.recent[-WINDOW:], value]
+            run.recent.append(value)
+            del run.recent[: -WINDOW - 1]
             if past and earlier is not None:
                 if value <= past[-1] or value <= self.problem.noise:
                     run.factors = None
@@ -195,7 +196,7 @@ class Loop(Generic[Factors]):
             past.append(value)
             run.seconds.append(seconds)
             converged.append(self._stalled(past) and not self._recovering(run))
-        if earlier is not None:
+        if earlier is not None and worse:
             self._hold(earlier, worse)
         return converged if self.state.done is None else (self.state.done | converged).tolist()
 

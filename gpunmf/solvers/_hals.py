@@ -27,7 +27,8 @@ from gpunmf.solvers._state import OnHost, Pair, PairState
 FIXED_SWEEPS = 8
 """For each iteration with H fixed."""
 SETTLED = 8
-"""Units in the last place: with H fixed, a first sweep that moves W less than this ends the fit."""
+"""With H fixed, a first sweep ends the fit if it moves W by less than so many units in the last
+place, or by less than a tenth of `tol`."""
 
 
 class HalfStep(NamedTuple):
@@ -159,11 +160,11 @@ class HALS(Solver):
         )
 
     def _how(
-        self, count: HostArray, previous: Factor, momentum: Momentum, iteration: int
+        self, count: HostArray, previous: Factor, momentum: Momentum, iteration: int, fixed: int = 0
     ) -> Sweeps:
         if not self.extrapolate or iteration == 1:  # a start is no iterate to extrapolate from
-            return Sweeps(count)
-        return Sweeps(count, previous, momentum.weight)
+            return Sweeps(count, fixed=fixed)
+        return Sweeps(count, previous, momentum.weight, fixed=fixed)
 
     def _keeps_balance(self, p: Problem) -> bool:
         """A penalty sets the scale itself."""
@@ -206,7 +207,7 @@ class HALS(Solver):
         p, s = problem, state
         w = self._sweep_W(p, s, iteration)
         half = HalfStep(w.extrapolated, w.gram, w.cross_H, p.X.column_weighting, p.penalty_H)
-        how = self._how(s.sweeps_H, s.factors.H, s.momentum, iteration)._replace(fixed=p.fixed)
+        how = self._how(s.sweeps_H, s.factors.H, s.momentum, iteration, p.fixed)
         h = _half_step(p, s.H_extrapolated, half, how, iteration, side=1)
 
         varying = h.objective + p.penalty_on_W(w.extrapolated) if p.penalised else h.objective
@@ -285,7 +286,7 @@ class FixedHALS(HALS):
         varying = varying + p.penalty_H.of(p.ops, H) if any(p.penalty_H) else varying
         varying, moved = p.X.read_all(varying, moved)
         objective = p.baseline + varying
-        rounding = (SETTLED * float(np.finfo(p.dtype).eps)) ** 2 * p.baseline
+        settled = max(SETTLED * float(np.finfo(p.dtype).eps), p.tol / 10) ** 2 * p.baseline
         rose = objective > s.objective
         ahead = w.extrapolated
         if how.previous is not None and True in rose.tolist():
@@ -293,7 +294,7 @@ class FixedHALS(HALS):
         return FixedState(
             factors=Pair(w.updated, H),
             objective=objective,
-            done=moved <= rounding if p.may_stop and iteration > 2 else None,
+            done=moved <= settled if p.tol and iteration > 2 else None,
             W_extrapolated=ahead,
             gram_H=s.gram_H,
             cross=s.cross,

@@ -3,6 +3,7 @@
 They work on a few numbers a restart, for which plain Python is quicker than NumPy.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -52,25 +53,31 @@ class SweepCaps(NamedTuple):
 
 def sweep_caps(X: Operand, k: int, most: int) -> SweepCaps:
     """Sweeps are worth repeating in proportion to a product's cost."""
-    n, m = X.shape
+    listed = None if X.weighting is None else X.listed
+    return _caps(*X.shape, X.summary.nonzeros, listed, k, most)
+
+
+@functools.lru_cache
+def _caps(n: int, m: int, nonzeros: float, listed: int | None, k: int, most: int) -> SweepCaps:
     depth = k + 8
-    product = min(n * m, SPARSE_COST * X.summary.nonzeros)
-    if X.weighting is not None:
-        product += k * n * depth + k * X.listed
+    product = min(n * m, SPARSE_COST * nonzeros)
+    if listed is not None:
+        product += k * n * depth + k * listed
     budget = SWEEP_SHARE * (2 * product + 4 * (n + m) * depth) / depth
     return SweepCaps(min(most, 1 + int(budget / n)), min(most, 1 + int(budget / m)))
 
 
 def next_sweeps(counts: HostArray, changes: HostArray, tol: float, cap: int) -> HostArray:
     """The sweeps after which the change was small, or half as many again if it never was."""
-    new = []
-    for count, change in zip(counts.tolist(), changes.tolist(), strict=True):
-        small, enough = tol**2 * change[0], count + (count + 1) // 2
+    new = counts.tolist()
+    for r, change in enumerate(changes.tolist()):
+        small, count = tol * tol * change[0], new[r]
+        enough = count + (count + 1) // 2
         for sweep in range(count):
             if change[sweep] <= small:
                 enough = sweep + 1
                 break
-        new.append(min(cap, enough))
+        new[r] = min(cap, enough)
     return np.array(new)
 
 

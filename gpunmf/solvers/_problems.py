@@ -77,8 +77,8 @@ class Problem:
     shuffle: bool = False
     seed: int = 0
     last_iteration: int = 0
-    may_stop: bool = False
-    """Whether `tol` allows fewer iterations than `last_iteration`."""
+    tol: float = 0.0
+    """The loop's. At 0, a solver may not stop before `last_iteration`."""
     known: Factor | None = None
     """H's first columns, for one restart."""
     volume: Volume | None = None

@@ -11,9 +11,10 @@ from gpunmf._backends.cpu.dense import (
     unweave_rows,
     weave_rows,
 )
-from gpunmf._backends.cpu.records import Strided, SweepControls, SweepLimits, SweepOutput
+from gpunmf._backends.cpu.records import Strided, SweepControls, SweepLimits
 from gpunmf._backends.cpu.simd import kernel, lanes, pointer
 from gpunmf._backends.cpu.sweeps import Subproblem, sweep_rows, table_size, tabulate
+from gpunmf._backends.protocol import Swept
 from gpunmf._backends.types import Factor, Gram, HostArray
 
 BLOCK_ROWS = 96
@@ -37,7 +38,7 @@ def sweep_through(
     gram: Gram,
     limits: SweepLimits,
     how: SweepControls,
-    out: SweepOutput,
+    out: Swept,
     back: Factor,
     scratch: HostArray,
 ) -> None:

@@ -22,9 +22,9 @@ ROW_COST = 4
 """A sparse row's overhead, in stored entries."""
 STREAMED = 32
 """The cost of moving one element through memory, in multiply-adds."""
-STRIP_BYTES, STRIP_ENTRIES, STRIP_ROWS = 300_000, 12, 2048
+STRIP_BYTES, STRIP_ENTRIES, STRIP_ROWS = 300_000, 24, 2048
 """A sparse matrix's strip: its share of the cache, the least entries a row, and its height."""
-ALIGNED_BYTES = 8192
+ALIGNED_ELEMENTS = 2048
 TINY = {4: float(np.finfo(np.float32).smallest_normal), 8: float(np.finfo(float).smallest_normal)}
 
 
@@ -35,10 +35,9 @@ def address(array: HostArray) -> int:
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> HostArray:
     """An empty array that starts on a cache line, unless it is too small for that to matter."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size < ALIGNED_BYTES:
+    if (count := math.prod(shape)) < ALIGNED_ELEMENTS:
         return np.empty(shape, dtype)
-    raw = np.empty(size + 64, np.uint8)
+    raw = np.empty(count * np.dtype(dtype).itemsize + 64, np.uint8)
     return np.ndarray(shape, dtype, raw, -address(raw) % 64)
 
 
@@ -85,8 +84,7 @@ class Workers:
     def scratch(self, part: int, size: int, dtype: DTypeLike) -> HostArray:
         held = self._scratch.get((part, dtype))
         if held is None or len(held) < size:
-            least = ALIGNED_BYTES // 4  # so that it is aligned
-            held = self._scratch[part, dtype] = aligned((max(size, least),), dtype)
+            held = self._scratch[part, dtype] = aligned((max(size, ALIGNED_ELEMENTS),), dtype)
         return held
 
     def is_tiny(self, work: int) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from gpunmf._backends.constants import DEAD_PIVOT
 from gpunmf._backends.cpu.blocks import clear, round_up, transpose
 from gpunmf._backends.cpu.products import GRAM_ROWS
-from gpunmf._backends.cpu.records import CsrArrays, Lanes, Pointer, SweepControls, SweepOutput
+from gpunmf._backends.cpu.records import CsrArrays, Lanes, Pointer, SweepControls
 from gpunmf._backends.cpu.simd import (
     fma,
     helper,
@@ -23,6 +23,7 @@ from gpunmf._backends.cpu.simd import (
     zeros,
 )
 from gpunmf._backends.cpu.sweeps import finish_rows
+from gpunmf._backends.protocol import Swept
 from gpunmf._backends.types import Factor, Gram, HostArray
 
 
@@ -150,7 +151,7 @@ def masked_sweep(
     complement: HostArray,
     limits: MaskedLimits,
     how: SweepControls,
-    out: SweepOutput,
+    out: Swept,
     scratch: HostArray,
 ) -> None:
     (restarts, n, k), z = F.shape, zeros(F, 1)

@@ -80,13 +80,3 @@ class SweepControls(NamedTuple):
     momentum: HostArray
     extrapolate: bool
     fixed: int
-
-
-class SweepOutput(NamedTuple):
-    """`protocol.Swept`, with one thread's share of the sums."""
-
-    updated: Factor
-    extrapolated: Factor
-    gram: HostArray
-    objective: HostArray
-    changes: HostArray

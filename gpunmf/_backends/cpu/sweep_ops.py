@@ -1,7 +1,7 @@
 """The CPU backend's sweeps. On small matrices this Python is much of an iteration's cost."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,37 @@ from gpunmf._backends.cpu.layout import (
     tally,
 )
 from gpunmf._backends.cpu.product_ops import ProductOps
-from gpunmf._backends.cpu.records import SweepControls, SweepLimits, SweepOutput
+from gpunmf._backends.cpu.records import Strided, SweepControls, SweepLimits
 from gpunmf._backends.machine import ALONE, Share
 from gpunmf._backends.protocol import Accelerated, Mask, Sweeps, Swept
 from gpunmf._backends.types import Factor, Gram, HostArray, Matrix, Sums
 
+KEPT_BYTES = 1 << 20
 _NONE = np.empty(0)
+
+
+def _doubles(array: HostArray) -> HostArray:
+    return contiguous(np.asarray(array, np.float64))
+
+
+class _Direct:
+    """A kernel whose argument types follow from the float type alone, so that Numba need not work
+    them out at each call. That takes longer than a small sweep."""
+
+    def __init__(self, kernel: Any) -> None:
+        self.kernel = kernel
+        self.compiled: dict[int, Callable[..., None]] = {}
+
+    def __call__(self, *args: Any) -> None:
+        itemsize = args[-1].itemsize  # of the scratch
+        if itemsize not in self.compiled:
+            self.compiled[itemsize] = self.kernel.compile(
+                tuple(map(self.kernel.typeof_pyval, args))
+            )
+        self.compiled[itemsize](*args)
+
+
+_SWEEP, _SWEEP_THROUGH = _Direct(sweeps.sweep), _Direct(fused.sweep_through)
 
 
 class _Plan(NamedTuple):
@@ -39,6 +64,7 @@ class SweepOps(ProductOps):
     def __init__(self, share: Share = ALONE) -> None:
         super().__init__(share)
         self._plans: dict[tuple[object, ...], _Plan] = {}
+        self._latest: tuple[Matrix, Strided] | None = None
 
     def _plan(self, F: Factor, columns: int, most: int) -> _Plan:
         """`columns` are those of X, if the kernel reads it, and otherwise 0."""
@@ -65,19 +91,24 @@ class SweepOps(ProductOps):
         """`back` is a further result, with an entry for each thread."""
         restarts, _, k = F.shape
         updated = extrapolated = aligned(F.shape, F.dtype)
+        counts = np.ascontiguousarray(how.count, np.int64)
         if how.previous is None or how.momentum is None:
-            controls = SweepControls(how.count, updated, _NONE, False, how.fixed)
+            controls = SweepControls(counts, updated, _NONE, False, how.fixed)
         else:
-            extrapolated = aligned(F.shape, F.dtype)
-            controls = SweepControls(
-                how.count, contiguous(how.previous), how.momentum, True, how.fixed
-            )
+            extrapolated, momentum = aligned(F.shape, F.dtype), _doubles(how.momentum)
+            controls = SweepControls(counts, contiguous(how.previous), momentum, True, how.fixed)
+        if len(plan.bounds) == 2:
+            sums = np.zeros((restarts, k, k)), np.zeros(restarts), np.zeros((restarts, plan.most))
+            swept, more = Swept(updated, extrapolated, *sums), () if back is None else (back[0],)
+            scratch = self.workers.scratch(0, plan.scratch, F.dtype)
+            kernel(0, F.shape[1], *args, controls, swept, *more, scratch)
+            return swept
         grams = tally(plan.bounds, restarts, k, k)
         objectives = tally(plan.bounds, restarts)
         changes = tally(plan.bounds, restarts, plan.most)
 
         def task(part: int, low: int, high: int) -> None:
-            out = SweepOutput(updated, extrapolated, grams[part], objectives[part], changes[part])
+            out = Swept(updated, extrapolated, grams[part], objectives[part], changes[part])
             more = () if back is None else (back[part],)
             scratch = self.workers.scratch(part, plan.scratch, F.dtype)
             kernel(low, high, *args, controls, out, *more, scratch)
@@ -88,10 +119,10 @@ class SweepOps(ProductOps):
         )
 
     def sweep(self, F: Factor, gram: Gram, cross: Factor, l1: float, how: Sweeps) -> Swept:
-        anchor = _NONE if how.anchor is None else contiguous(how.anchor)
+        anchor = _NONE if how.anchor is None else _doubles(how.anchor)
         limits = SweepLimits(float(l1), float(how.upper), TINY[F.itemsize])
-        args = (contiguous(F), contiguous(gram), contiguous(cross), anchor, limits)
-        swept = self._swept(sweeps.sweep, args, F, how, self._plan(F, 0, how.most))
+        args = (contiguous(F), _doubles(gram), contiguous(cross), anchor, limits)
+        swept = self._swept(_SWEEP, args, F, how, self._plan(F, 0, how.most))
         if not how.fixed:
             return swept
         # The kernel leaves out of its objective how the fixed coordinates couple with each other.
@@ -105,6 +136,14 @@ class SweepOps(ProductOps):
             simplex.sweep(*given, how.fixed, how.count[r], np.empty((k + 1, n)), out[r])
         return out
 
+    def _strided(self, X: Matrix) -> Strided:
+        """Kept from one call to the next, for a matrix too small to be worth letting go."""
+        if X.nbytes > KEPT_BYTES or not X.flags.aligned:
+            return strided(X)
+        if self._latest is None or self._latest[0] is not X:
+            self._latest = X, strided(X)
+        return self._latest[1]
+
     def sweep_through(
         self, X: Matrix, other: Factor, F: Factor, gram: Gram, l1: float, how: Sweeps
     ) -> tuple[Swept, Factor]:
@@ -116,8 +155,8 @@ class SweepOps(ProductOps):
             return super().sweep_through(X, other, F, gram, l1, how)
         back = np.empty((parts, *other.shape), F.dtype)
         limits = SweepLimits(float(l1), float(how.upper), TINY[F.itemsize])
-        args = (strided(X), contiguous(other), contiguous(F), contiguous(gram), limits)
-        return self._swept(fused.sweep_through, args, F, how, plan, back), combined(back)
+        args = (self._strided(X), contiguous(other), contiguous(F), _doubles(gram), limits)
+        return self._swept(_SWEEP_THROUGH, args, F, how, plan, back), combined(back)
 
     def masked_sweep(
         self, F: Factor, other: Factor, cross: Factor, mask: Mask, l1: float, l2: float, how: Sweeps

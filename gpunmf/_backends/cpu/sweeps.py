@@ -6,7 +6,7 @@ import numpy as np
 
 from gpunmf._backends.cpu.blocks import clear, round_up, transpose
 from gpunmf._backends.cpu.products import GRAM_ROWS, add_gram
-from gpunmf._backends.cpu.records import Lanes, Pointer, SweepControls, SweepLimits, SweepOutput
+from gpunmf._backends.cpu.records import Lanes, Pointer, SweepControls, SweepLimits
 from gpunmf._backends.cpu.simd import (
     fma,
     helper,
@@ -22,6 +22,7 @@ from gpunmf._backends.cpu.simd import (
     total,
     zeros,
 )
+from gpunmf._backends.protocol import Swept
 from gpunmf._backends.types import Factor, Gram, HostArray
 
 TILE = 2
@@ -153,7 +154,7 @@ def _extrapolate(
 
 @helper
 def finish_rows(
-    r: int, top: int, rows: int, how: SweepControls, out: SweepOutput, scratch: Pointer
+    r: int, top: int, rows: int, how: SweepControls, out: Swept, scratch: Pointer
 ) -> None:
     """Extrapolate some rows and add them to the Gram matrix while they are in cache."""
     _, n, k = out.updated.shape
@@ -175,7 +176,7 @@ def sweep_rows(
     given: Subproblem,
     limits: SweepLimits,
     how: SweepControls,
-    out: SweepOutput,
+    out: Swept,
     scratch: Pointer,
 ) -> None:
     """Some rows of restart r."""
@@ -212,7 +213,7 @@ def sweep(
     anchor: HostArray,
     limits: SweepLimits,
     how: SweepControls,
-    out: SweepOutput,
+    out: Swept,
     scratch: HostArray,
 ) -> None:
     restarts, n, k = F.shape
