@@ -33,8 +33,8 @@ def _write(path: Path, source: Any, cells: int) -> None:
         group = file.create_group("X")
         group.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0"})
         group.attrs["shape"], group["indptr"] = (cells, source.shape[1]), ends
-        data = group.create_dataset("data", ends[-1], np.float32)
-        indices = group.create_dataset("indices", ends[-1], np.int32)
+        data = group.create_dataset("data", (ends[-1],), np.float32)
+        indices = group.create_dataset("indices", (ends[-1],), np.int32)
         for low in range(0, cells, BLOCK_CELLS):
             block = source[drawn[low : low + BLOCK_CELLS]]
             entries = slice(ends[low], ends[low] + block.nnz)

@@ -149,3 +149,9 @@ def test_pajek_and_gml_as_other_programs_write_them(read):
         read("*Vertices 99999999999\n*Edges\n1 2\n", "g.net")
     twice = "graph [ node [ id 1 ] node [ id 2 ]" + " edge [ source 1 target 2 ]" * 2 + " ]"
     assert edges_of(read(twice, "g.gml")) == {("1", "2"): 1, ("2", "1"): 1}
+
+
+def test_a_gap_among_the_values_does_not_hide_the_header(read):
+    with pytest.warns(UserWarning, match="row, column and value"):
+        data = read("user,item,rating\nu1,i1,NA\nu1,i2,3.5\nu2,i1,1\n")
+    np.testing.assert_array_equal(data.X.toarray(), [[np.nan, 3.5], [1, 0]])

@@ -7,11 +7,12 @@ import numpy as np
 
 from gpunmf import plot
 from gpunmf._backends.types import HostArray
+from gpunmf._fonts import font_for
 from gpunmf._io.common import Matrix
 from gpunmf._io.layout import as_floats, is_ordered
 from gpunmf._programs.job import Programs
 
-MOST_PANELS, MOST_ROWS = 12, 600
+MOST_PANELS, MOST_ROWS, LONGEST_TITLE = 12, 600, 30
 LEAST_BANDS, SMOOTH = 16, 0.9
 
 
@@ -68,7 +69,13 @@ def draw_fit(figure: Any, model: Any, W: HostArray, data: Matrix) -> None:
         right.suptitle("Components")
         plot.components(model.components_[:MOST_PANELS], x=axis, ax=right.subplots())
     else:
-        plot.top_features(model, ax=_panels(right, model.n_components_, "Heaviest features"))
+        panels = _panels(right, model.n_components_, "Heaviest features")
+        plot.top_features(model, ax=panels)
+        font = font_for(model._component_names)
+        for panel, name in zip(np.ravel(panels), model._component_names, strict=False):
+            panel.set_title(
+                name[:LONGEST_TITLE], fontsize=10, parse_math=False, usetex=False, **font
+            )
 
 
 def draw_clusters(figure: Any, model: Any) -> None:
@@ -94,6 +101,7 @@ def draw_programs(figure: Any, found: Programs, genes: list[str]) -> None:
     upper.set(xlabel="rank", xticks=ranks[:: math.ceil(len(ranks) / 12)], title=f"Rank {k} is kept")
     plot.similarity(1 - found.merged.distances**2 / 2, found.merged.labels, ax=lower)
     lower.set(xlabel="restarts' components, by programme", ylabel=None, title="Agreement")
+    lower.set_aspect("auto")  # a fixed shape would push the upper panel's label off the figure
     panels = _panels(right, k, "Top genes by score")
     plot.top_features(found.scores, genes, ax=panels)
     for j, panel in enumerate(np.ravel(panels)[:k]):

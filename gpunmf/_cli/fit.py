@@ -105,10 +105,10 @@ def _squares(X: Any, W: Any, model: Any, weights: Any) -> Any:
 def _describe(job: Job, model: Any, names: list[str]) -> None:
     columns: dict[str, Any] = {"share": model.component_share_}
     columns |= {"stability": model.stability_} if job.args.consensus else {}
-    tops = model.top_features(TOP_FEATURES)
+    tops, used = model.top_features(TOP_FEATURES), np.count_nonzero(model.components_, axis=1)
     for j, name in enumerate(names):
         stable = f" (stability {model.stability_[j]:.2f})" if job.args.consensus else ""
-        shown = ", ".join(" ".join(str(feature).split()) for feature in tops[j][:8])
+        shown = ", ".join(" ".join(str(feature).split()) for feature in tops[j][: min(8, used[j])])
         job.say(f"{' '.join(name.split())}: {model.component_share_[j]:.1%}{stable}  {shown}")
     header = ["component", *columns, *(f"feature_{place + 1}" for place in range(len(tops[0])))]
     rows = [[*numbers, *top] for *numbers, top in zip(*columns.values(), tops, strict=True)]

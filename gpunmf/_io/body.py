@@ -21,7 +21,7 @@ from gpunmf._io.common import hint
 from gpunmf._io.numbers import decimal_mark, number
 from gpunmf._io.text import MISSING, Block, Row, Text, is_number, is_word
 
-BLOCK_CHARACTERS, BLOCK_LINES = 1 << 19, 400
+BLOCK_CHARACTERS, BLOCK_LINES = 1 << 20, 400
 """A block has at least so many of each, since pandas takes time for each column of each."""
 EXACT_BYTES = 1 << 23
 """In a larger file, numbers of over 15 digits are not rounded exactly, which is 3 times as slow."""
@@ -46,6 +46,8 @@ class Body:
     telling: Sequence[int] = ()
     """The columns that may show the decimal mark, if they are not just `values`."""
     _searched: bool = False
+    _all_numbers: bool = True
+    """While this holds, pandas need not look up each cell among the words for a gap."""
     _exact: bool = field(init=False)
 
     def __post_init__(self) -> None:
@@ -82,24 +84,38 @@ class Body:
                 )
 
     def _parsed(self, content: str, delimiter: str, quoting: Any, texts: Sequence[int]) -> Any:
+        if self._all_numbers:
+            frame = self._by_pandas(content, delimiter, quoting, texts, na_filter=False)
+            others = np.delete(frame.dtypes.to_numpy(), [j for j in texts if j < frame.shape[1]])
+            if all(kind.kind in "biuf" for kind in set(others)):
+                return frame
+            self._all_numbers = False
+        gaps = [*_NOT_AVAILABLE, *self.also_missing]
+        return self._by_pandas(content, delimiter, quoting, texts, na_values=gaps)
+
+    def _by_pandas(
+        self, content: str, delimiter: str, quoting: Any, texts: Sequence[int], **gaps: Any
+    ) -> Any:
         return pd.read_csv(
             io.BytesIO(content.encode()),
             sep=r"\s+" if delimiter == " " else delimiter,
             header=None,
             converters=dict.fromkeys(texts, str.strip),
-            na_values=[*_NOT_AVAILABLE, *self.also_missing],
             keep_default_na=False,
             skipinitialspace=True,
             quoting=quoting,
             decimal="," if self.mark == "," != delimiter else ".",
             float_precision="round_trip" if self._exact else None,
             low_memory=False,
+            **gaps,
         )
 
     def _is_regular(self, block: Block, frame: Any) -> bool:
         """Whether no row can be short, blank, a comment, or swallowed by a stray quote."""
         content, delimiter, last = block.content, self.text.delimiter, self.width - 1
-        if frame.shape[1] < self.width or frame.iloc[:, self.width :].notna().any(axis=None):
+        if frame.shape[1] < self.width:
+            return False
+        if frame.shape[1] > self.width and frame.iloc[:, self.width :].notna().any(axis=None):
             return False
         if any(sign in content and f"\n{sign}" in f"\n{content}" for sign in "#%!"):
             return False

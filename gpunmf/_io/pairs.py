@@ -50,7 +50,7 @@ def _is_header(first: list[str], below: list[list[str]]) -> bool:
         return True
     columns = list(zip(*below[:50], strict=False))
     if any(
-        is_text(cell) and all(map(is_number, column))
+        is_text(cell) and any(map(is_number, column)) and not any(map(is_text, column))
         for cell, column in zip(first, columns, strict=False)
     ):
         return True
