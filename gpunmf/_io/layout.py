@@ -19,6 +19,8 @@ SUBJECT = re.compile(
     r"(?i)key|label|cell|doc|document|feature|gene|node|patient|probe|sample|subject|term"
 )
 """Headings that often do, but are words too."""
+_PLAIN_NUMBERS = re.compile(r"(?:-?[0-9]++(?:\.[0-9]++)?(?:e-?[0-9]++)?(?:\0|$))*+")
+"""A quick test of a whole column, with its cells joined by NUL."""
 
 
 class Top(NamedTuple):
@@ -112,6 +114,8 @@ def text_columns(rows: list[Row], width: int) -> list[int]:
     full = [row.cells[:width] for row in rows if len(row.cells) >= width]
     found = []
     for j, column in enumerate(zip(*[c for c in full if any(map(is_number, c))], strict=True)):
+        if _PLAIN_NUMBERS.fullmatch("\0".join(column)):
+            continue
         if any(map(is_text, distinct := set(column))):
             numbers = sum(map(is_number, column))
             words = sum(map(is_word, column))
