@@ -11,16 +11,18 @@ def run(ranks, *arguments):
     assert (done.returncode, done.stdout) == (0, "done\n"), done.stderr
 
 
-CASES = {
-    1: "exact",
-    2: "exact,single_precision,private_messages,long_messages,traffic",
-    3: "exact,weighted,refusals",
-    4: "exact,shares",
-}
-"""By the number of ranks. Cases share a launch, which takes longer than most of them."""
+CASES = [
+    (1, "exact"),
+    (2, "exact"),
+    (2, "single_precision,private_messages,long_messages,traffic"),
+    (3, "exact,weighted,refusals"),
+    (4, "exact"),
+    (4, "shares"),
+]
+"""With the number of ranks. Cases share a launch, which takes longer than most of them."""
 
 
-@pytest.mark.parametrize(("ranks", "cases"), CASES.items())
+@pytest.mark.parametrize(("ranks", "cases"), CASES)
 def test_cases(ranks, cases):
     run(ranks, cases)
 

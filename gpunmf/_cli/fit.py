@@ -95,7 +95,7 @@ def _squares(X: Any, W: Any, model: Any, weights: Any) -> Any:
         step = max(1, (1 << 20) // X.shape[1])
         for part in (slice(low, low + step) for low in range(0, len(w), step)):
             x = block[part].toarray() if sp.issparse(block) else block[part].astype(float)
-            u = v[part] if v.shape[0] > 1 else v
+            u: Any = v[part] if v.shape[0] > 1 else v
             u = (u.toarray() if sp.issparse(u) else u) * ~(x == 0 if marker == 0 else np.isnan(x))
             x = np.where(u > 0, x, 0).astype(float)
             sums += (u * x**2).sum(), (u * (x - w[part] @ H) ** 2).sum()

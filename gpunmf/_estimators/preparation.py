@@ -64,7 +64,7 @@ class Step:
 
 def _idf(X: Any, ranks: Ranks) -> HostArray:
     """scikit-learn's smoothed form: 1 + log((1 + n) / (1 + the documents that have the term))."""
-    mine = sum(_sums(block, (_entries(block) > 0) * 1.0, axis=0) for _, block in by_blocks(X))
+    mine: Any = sum(_sums(block, (_entries(block) > 0) * 1.0, axis=0) for _, block in by_blocks(X))
     return 1 + np.log((1 + sum(ranks.gather(X.shape[0]))) / (1 + ranks.total(mine)))
 
 

@@ -15,7 +15,7 @@ from gpunmf._operands.resident import Sparse
 
 class _Place(NamedTuple):
     offset: int
-    count: int
+    length: int
     dtype: np.dtype
 
 
@@ -52,9 +52,9 @@ class Spill:
         return _Place(offset, array.size, array.dtype)
 
     def _mapped(self, place: _Place) -> HostArray:
-        if place.count == 0:
+        if place.length == 0:
             return np.empty(0, place.dtype)
-        size, file = place.count * place.dtype.itemsize, self._file.fileno()
+        size, file = place.length * place.dtype.itemsize, self._file.fileno()
         region = mmap.mmap(file, size, access=mmap.ACCESS_READ, offset=place.offset)
         return np.frombuffer(region, place.dtype)
 

@@ -36,7 +36,7 @@ def on_cpu(given, **options):
 
 
 @pytest.mark.parametrize("home", ["host", "device"])
-def test_at_half_of_the_device_nothing_crosses_and_nothing_is_transposed_again(machine, home):
+def test_at_half_of_the_device_nothing_is_sent_or_transposed_again(machine, home):
     machine.leave_free(2 * SIZE)
     given = X if home == "host" else _backends.select("cuda").sparse.csr_matrix(X)
     product, (uploaded, transposed) = fit_counting(
@@ -48,7 +48,7 @@ def test_at_half_of_the_device_nothing_crosses_and_nothing_is_transposed_again(m
 
 
 @pytest.mark.parametrize("options", [{}, {"beta_loss": 1}], ids=str)
-def test_at_twice_the_device_the_rest_crosses_once_with_no_work_on_the_host(machine, options):
+def test_at_twice_the_device_the_rest_crosses_once_with_no_host_work(machine, options):
     expected = on_cpu(X, **options)
     machine.leave_free(SIZE // 2)
     counters = ("H2D bytes", "bytes on a second stream", "cudaHostAlloc")
