@@ -25,6 +25,7 @@ test: system-tools .venv/dev
 
 # The CPU tests on the lowest declared versions, and on Open MPI where `test` has MPICH.
 test-floors: export NUMBA_CACHE_DIR = $(CURDIR)/.venv/floors/kernels
+test-floors: export SCIPY_ARRAY_API = 1
 test-floors: system-tools
 	$(PYTHON) -m venv .venv/floors
 	$(FLOORS)/python -m tests.floors > .venv/floors/constraints.txt

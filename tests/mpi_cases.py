@@ -298,8 +298,9 @@ def shares():
 
     own, pair = range(16 * RANK, 16 * RANK + 16), COMM.Split(RANK // 2)
     for comm in (COMM, pair, MPI.COMM_SELF):  # a rank's place chooses its GPU
-        assert share(comm, own) == (RANK, 4, 1)
-        assert share(comm, range(64)) == (RANK, 4, 4)
+        for cores, sharing in ((own, 1), (range(64), 4)):
+            found = sorted(COMM.allgather(share(comm, cores)))  # Open MPI has its own order
+            assert found == [(place, 4, sharing) for place in range(4)]
 
 
 def stale_part(folder):

@@ -15,6 +15,7 @@ cuSOLVER, cuRAND or cuFFT. Two behaviours of real GPUs are put in by hand: `csr2
 keeps only positive entries (cupy/cupy#7335), and CuPy's partition kernels run in lockstep.
 """
 
+import importlib.util
 import os
 import sys
 import tempfile
@@ -42,9 +43,10 @@ class _BeforeCupy:
     def find_spec(self, name, path=None, target=None):
         if name in ("cupy", "cupyx", "cupy_backends"):
             sys.meta_path.remove(self)
-            from tests.cuda.host import link
+            if importlib.util.find_spec("cupy") is not None:
+                from tests.cuda.host import link
 
-            link.install()
+                link.install()
 
 
 def install(metered=False):
