@@ -1,6 +1,7 @@
-"""What users' programs can call. ``python -m tests.public_surface COMMIT`` records a release.
+"""What users' programs can call and read.
 
-Records are never rewritten: they prove that a program written against a release still runs.
+``python -m tests.public_surface COMMIT`` records a release. Records are never rewritten: they prove
+that a program written against a release still runs.
 """
 
 import inspect
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import gpunmf
 from gpunmf._cli.main import _parser
+from tests.ordinary_files import readings
 
 FOLDER = Path(__file__).with_name("releases")
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
@@ -63,5 +65,6 @@ def flags():
 
 
 if __name__ == "__main__":
+    record = {"signatures": signatures(), "flags": flags(), "readings": readings()}
     with open(FOLDER / f"{sys.argv[1]}.json", "x") as file:
-        json.dump({"signatures": signatures(), "flags": flags()}, file, indent=1)
+        json.dump(record, file, indent=1)

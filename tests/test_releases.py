@@ -1,4 +1,4 @@
-"""What was released keeps working: every signature and flag, and every kind of checkpoint."""
+"""What was released keeps working: every signature, flag and ordinary file, and every checkpoint."""
 
 import json
 import shutil
@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.launch import mpiexec
 from gpunmf import _archive
-from tests import public_surface, saved_checkpoints
+from tests import ordinary_files, public_surface, saved_checkpoints
 from tests.problems import assert_close
 
 RELEASES = sorted(public_surface.FOLDER.glob("*.json"))
@@ -38,6 +38,18 @@ def test_every_released_flag_is_still_offered(release):
             assert now["choices"] is None or set(was["choices"]) <= set(now["choices"]), flag
         needed = [flag for flag, now in today[command].items() if now["required"]]
         assert all(released[flag]["required"] for flag in needed), command
+
+
+READINGS = [
+    pytest.param(name, reading, id=f"{path.stem}-{name}")
+    for path in RELEASES
+    for name, reading in json.loads(path.read_text()).get("readings", {}).items()
+]
+
+
+@pytest.mark.parametrize(("name", "released"), READINGS)
+def test_an_ordinary_file_is_read_as_it_was(name, released):
+    assert ordinary_files.reading(name) == released
 
 
 def resumes(name, version, copy):
