@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from gpunmf._estimators.rank_selection import RankSelection, select_rank
     from gpunmf._estimators.symnmf import SymNMF
     from gpunmf._io.read import read_matrix
-    from gpunmf._operands.ranks import Sharded
+    from gpunmf._operands.comm import Sharded
     from gpunmf._programs.annotated import gene_programs
 
 __version__ = "0.1.0"
@@ -49,7 +49,7 @@ _HOMES = {
     "gene_programs": "_programs.annotated",
     "load": "_estimators.model_files",
     "read_matrix": "_io.read",
-    "Sharded": "_operands.ranks",
+    "Sharded": "_operands.comm",
 }
 
 

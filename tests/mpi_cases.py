@@ -16,7 +16,7 @@ from mpi4py import MPI
 import gpunmf
 from benchmarks.counting import CountingComm
 from gpunmf._engine import compressed
-from gpunmf._operands import ranks
+from gpunmf._operands.comm import MpiComm
 from gpunmf.solvers import SANLS, SBSUM, VBSUM, NeNMF
 from tests.cuda import host
 from tests.problems import (
@@ -279,20 +279,20 @@ def private_messages():
 
 def long_messages():
     """Open MPI refuses a count of 2³¹."""
-    with contextlib.closing(ranks.MpiRanks(COMM)) as both:
+    with contextlib.closing(MpiComm(COMM)) as both:
         block = np.zeros(0 if RANK else 2**28 + 1)
         block[-1:] = 5
         assert both.swap(block, 1 - RANK, 1 - RANK)[-1:].tolist() == [5] * RANK
-    with mock.patch.object(ranks, "MOST_ELEMENTS", 50):
+    with mock.patch("gpunmf._operands.comm.MOST_ELEMENTS", 50):
         same_as_one_process(U, {"solver": SKETCHED, "n_init": 2})
 
 
 def shares():
     def share(comm, cores):
         with (
-            mock.patch.object(ranks, "my_cores", lambda: set(cores)),
+            mock.patch("gpunmf._operands.comm.my_cores", lambda: set(cores)),
             mock.patch.object(os, "cpu_count", lambda: 64),
-            contextlib.closing(ranks.MpiRanks(comm)) as found,
+            contextlib.closing(MpiComm(comm)) as found,
         ):
             return found.share
 

@@ -11,8 +11,8 @@ from scipy.optimize import nnls
 import gpunmf
 from benchmarks.launch import mpiexec
 from gpunmf import _backends
+from gpunmf._operands.comm import Comm
 from gpunmf._operands.on_disk import OnDisk
-from gpunmf._operands.ranks import Ranks
 from gpunmf._programs import genes, restarts
 from gpunmf._programs.refit import refit
 from tests.problems import assert_close, planted_cells, table
@@ -52,12 +52,12 @@ def test_each_step_is_the_methods():
     a = (T.std(axis=0) / mean)[np.argsort(mean)[-20:]].min()
     inside = [(np.quantile(v, 0.1) < v) & (v < np.quantile(v, 0.9)) for v in (mean, fano)]
     kept = np.sort(np.argsort(fano / (a**2 * mean + np.median(fano[inside[0] & inside[1]])))[-70:])
-    found = genes.survey(COUNTS, Ranks())
+    found = genes.survey(COUNTS, Comm())
     np.testing.assert_array_equal(genes.overdispersed(found, 70), kept)
 
     U = gpunmf.NMF(4, normalize="sum", random_state=0).fit_transform(C[:, kept] / C[:, kept].std(0))
     with (ops := _backends.select("cpu")).session():
-        got = refit(ops, COUNTS, found, kept, U, Ranks())
+        got = refit(ops, COUNTS, found, kept, U, Comm())
     U = U[:, np.argsort(-(U / U.sum(axis=1, keepdims=True)).sum(axis=0))]
     spectra = np.array([nnls(U / U.sum(axis=1, keepdims=True), gene)[0] for gene in T.T]).T
     final = np.array(

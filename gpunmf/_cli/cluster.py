@@ -33,7 +33,7 @@ def cluster(args: Namespace) -> None:
     model.set_params(affinity=affinity)
     model.fit(job.sharded(job.own_rows(X)))
     model.embedding_, model.labels_ = job.whole(model.embedding_), job.whole(model.labels_)
-    if job.ranks.size > 1:  # no rank holds all of it
+    if job.comm.size > 1:  # no rank holds all of it
         model.affinity_matrix_ = None
     if job.leads:
         job.report(model)

@@ -15,8 +15,8 @@ from gpunmf._estimators.consensus import ConsensusNMF
 from gpunmf._estimators.nmf import NMF
 from gpunmf._io.common import Matrix, Reading
 from gpunmf._io.read import read
+from gpunmf._operands.comm import Comm
 from gpunmf._operands.on_disk import by_blocks, in_memory
-from gpunmf._operands.ranks import Ranks
 
 FILES = ("W.csv", "H.csv", "components.csv", "model.npz", "summary.png")
 TOP_FEATURES = 10
@@ -122,26 +122,26 @@ def fit(args: Namespace) -> None:
             "which keeps the best."
         )
     job = Job(args, FILES, purpose="matrix")
-    with job.ranks.agreeing():
+    with job.comm.agreeing():
         known = args.known and _known(job)
         weights = args.weights and _weights(job)
     # A consensus divides the restarts, so each rank has all the rows.
-    ranks = Ranks() if args.consensus else job.ranks
+    comm = Comm() if args.consensus else job.comm
     X = in_memory(job.data.X, None) if args.consensus and args.mpi else job.data.X
     X = X if args.consensus else job.own_rows(X)
     if not args.allow_negative and "clip" not in (args.prepare or ()):
         job.refuse_scaled(X)
-    X, steps = preparation.learn(X, args.prepare or (), ranks, MISSING[args.missing] != 0)
+    X, steps = preparation.learn(X, args.prepare or (), comm, MISSING[args.missing] != 0)
     if args.consensus:
         model: Any = ConsensusNMF(args.k, **job.settings(ConsensusNMF))
-        W = model.fit_transform(X, comm=job.comm)
+        W = model.fit_transform(X, comm=job.comm.mpi_comm)
     else:
         if weights is not None and weights.shape[0] > 1:
             weights = job.own_rows(weights)
         model = NMF(args.k, **job.settings(NMF))
         W = model.fit_transform(job.sharded(X), weights=weights, known=known and known.X)
-    size, miss = ranks.total(_squares(X, W, model, weights))
-    W = np.concatenate(ranks.gather(W))
+    size, miss = comm.total(_squares(X, W, model, weights))
+    W = np.concatenate(comm.gather(W))
     if not job.leads:
         return
     job.report(model, f", relative error {math.sqrt(max(miss, 0) / (size or 1)):.4g}")

@@ -17,8 +17,8 @@ from gpunmf._cli.results import Results
 from gpunmf._estimators.consensus import my_share
 from gpunmf._io.common import Matrix, Reading, listed
 from gpunmf._io.read import read
+from gpunmf._operands.comm import Comm, MpiComm, Sharded
 from gpunmf._operands.on_disk import OnDisk, by_blocks, in_memory
-from gpunmf._operands.ranks import MpiRanks, Ranks, Sharded
 
 _READING = ("key", "format", "header", "row_names", "encoding", "decimal", "drop", "feature_type")
 MISSING = {None: None, "nan": np.nan, "zero": 0}
@@ -64,14 +64,14 @@ class Job:
     """
 
     def __init__(self, args: Namespace, files: Sequence[str], **needs: Any) -> None:
-        self.args, self.ranks = args, MpiRanks(None) if args.mpi else Ranks()
-        self.leads = self.ranks.rank == 0
+        self.args, self.comm = args, MpiComm(None) if args.mpi else Comm()
+        self.leads = self.comm.rank == 0
         options: dict[str, Any] = {name: getattr(args, name) for name in _READING} | {
             "may_stream": True,
-            "should_stream": self.ranks.size > 1,
+            "should_stream": self.comm.size > 1,
             "exact": getattr(args, "checkpoint", None) is not None,
         }
-        with self.ranks.agreeing():
+        with self.comm.agreeing():
             if self.leads and args.output is not None:
                 skipped = ["summary.png"] * getattr(args, "no_figure", False)
                 self.results = Results(args.output, files, skipped, args.force)
@@ -94,7 +94,7 @@ class Job:
     def refuse_scaled(self, X: Any) -> None:
         """Where the file has another matrix to offer."""
         data = self.data
-        with self.ranks.agreeing():
+        with self.comm.agreeing():
             if data._other_keys and X.shape[0] and next(by_blocks(X))[1].min() < 0:
                 usual = [key for key in ("raw", "counts") if key in data._other_keys]
                 other = (usual or data._other_keys)[0]
@@ -125,22 +125,18 @@ class Job:
 
     def own_rows(self, X: Any) -> Any:
         """This rank's, which are loaded if there is room."""
-        if self.ranks.size > 1:
-            rows = my_share(self.ranks, X.shape[0])
+        if self.comm.size > 1:
+            rows = my_share(self.comm, X.shape[0])
             X = (sp.csr_array(X) if sp.issparse(X) else X)[rows.start : rows.stop]
-        room = free_memory() / 4 / self.ranks.share.processes
-        with self.ranks.agreeing():
+        room = free_memory() / 4 / self.comm.share.processes
+        with self.comm.agreeing():
             return X.load() if isinstance(X, OnDisk) and X.nbytes < room else X
 
     def sharded(self, rows: Any) -> Any:
-        return rows if self.ranks.size == 1 else Sharded(rows)
+        return rows if self.comm.size == 1 else Sharded(rows)
 
     def whole(self, rows: Any) -> Any:
-        return np.concatenate(self.ranks.gather(rows))
-
-    @property
-    def comm(self) -> Any:
-        return getattr(self.ranks, "comm", None)
+        return np.concatenate(self.comm.gather(rows))
 
     def write_rows(self, name: str, columns: list[str], rows: Any) -> None:
         labels = self.data.row_names or range(len(rows))

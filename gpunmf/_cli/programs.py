@@ -50,7 +50,7 @@ def programs(args: Namespace) -> None:
     if job.leads and any(store.glob("*.npz")):
         job.say(f"Resuming from the restarts in {store}, if they are this job's.")
     controls = {name: given[name] for name in given.keys() - {"layer", "key_added", "comm"}}
-    found = find_programs(counts, args.k, controls, job.comm)
+    found = find_programs(counts, args.k, controls, job.comm.mpi_comm)
     if not job.leads:
         return
     for rank, stability, error in zip(*found.by_rank.values(), strict=True):

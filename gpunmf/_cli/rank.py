@@ -8,15 +8,17 @@ from gpunmf import plot
 from gpunmf._cli.job import MISSING, Job
 from gpunmf._estimators import preparation
 from gpunmf._estimators.rank_selection import select_rank
-from gpunmf._operands.ranks import Ranks
+from gpunmf._operands.comm import Comm
 
 
 def rank(args: Namespace) -> None:
     job = Job(args, ["ranks.csv", "summary.png"], purpose="matrix", should_stream=False)
     if "clip" not in (args.prepare or ()):
         job.refuse_scaled(job.data.X)
-    X, _ = preparation.learn(job.data.X, args.prepare or (), Ranks(), MISSING[args.missing] != 0)
-    result = select_rank(X, args.ranks, args.method, comm=job.comm, **job.settings(select_rank))
+    X, _ = preparation.learn(job.data.X, args.prepare or (), Comm(), MISSING[args.missing] != 0)
+    result = select_rank(
+        X, args.ranks, args.method, comm=job.comm.mpi_comm, **job.settings(select_rank)
+    )
     job.say(f"{result}\nBest rank: {result.best_rank}")
     if job.leads and args.output is not None:
         _, *columns = result.table.values()

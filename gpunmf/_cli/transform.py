@@ -41,7 +41,7 @@ def transform(args: Namespace) -> None:
         )
     fitted = list(vars(model).pop("feature_names_in_", ()))
     job = Job(args, ["W.csv"], purpose="matrix", wanted=set(fitted))
-    with job.ranks.agreeing():
+    with job.comm.agreeing():
         X = _in_model_order(job, model, fitted)
     X, steps = job.own_rows(X), [step["name"] for step in model._preparation]
     if steps:

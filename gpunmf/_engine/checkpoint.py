@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from gpunmf import _archive
-from gpunmf._operands.ranks import Ranks, everywhere
+from gpunmf._operands.comm import Comm, everywhere
 
 DATA = "the hash of the data"
 
@@ -32,28 +32,28 @@ class Checkpoint:
         path: _archive.PathLike,
         interval: float,
         identity: dict[str, str],
-        ranks: Ranks,
+        comm: Comm,
         seed: int,
         former_hash: Callable[[], str],
     ) -> None:
         self.path = os.fspath(path)
         self.interval = interval
-        self.ranks = ranks
-        self.identity = identity | {"the number of ranks": str(ranks.size)}
+        self.comm = comm
+        self.identity = identity | {"the number of ranks": str(comm.size)}
         self.seed = seed
         self.slot = 0
         self.version = _archive.VERSION
         self.written = time.monotonic()
         self.interrupted = False
         self.saved: dict[str, Any] | None = None
-        with ranks.agreeing():
+        with comm.agreeing():
             if not os.path.isdir(os.path.dirname(self.path) or "."):
                 raise FileNotFoundError(
                     f"The folder of checkpoint={self.path!r} does not exist. Create it."
                 )
-            exists = ranks.rank == 0 and os.path.exists(self.path)
+            exists = comm.rank == 0 and os.path.exists(self.path)
             index = _archive.read(self.path, "checkpoint") if exists else None
-        if (index := ranks.first(index)) is not None:
+        if (index := comm.first(index)) is not None:
             found = index["identity"][DATA]
             if index["version"] == 1 and found != identity[DATA] and found == former_hash():
                 index["identity"][DATA] = identity[DATA]
@@ -64,8 +64,8 @@ class Checkpoint:
             if (found := index["identity"].get(name, value)) != value:
                 self.refuse(f"{name} was {found} and is now {value}")
         self.seed, self.slot = index["seed"], index["slot"]
-        with self.ranks.agreeing():
-            part = index if self.ranks.size == 1 else _archive.read(self._part(), "checkpoint")
+        with self.comm.agreeing():
+            part = index if self.comm.size == 1 else _archive.read(self._part(), "checkpoint")
             if part.get("generation") != index.get("generation"):
                 raise ValueError(
                     f"{self._part()} was not written together with {self.path}. Copy all of the "
@@ -82,7 +82,7 @@ class Checkpoint:
         raise everywhere(ValueError(message))
 
     def _part(self) -> str:
-        return f"{self.path}.rank{self.ranks.rank}.{self.slot}"
+        return f"{self.path}.rank{self.comm.rank}.{self.slot}"
 
     @contextlib.contextmanager
     def deferring_interrupts(self) -> Iterator[None]:
@@ -102,13 +102,13 @@ class Checkpoint:
         finally:
             if ours:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
-        if any(self.ranks.gather(self.interrupted)):
+        if any(self.comm.gather(self.interrupted)):
             raise everywhere(KeyboardInterrupt(f"progress is saved in {self.path}"))
 
     def save_if_due(self, progress: Callable[[], dict[str, Any]], last: bool) -> bool:
         """Returns whether the fit has been interrupted."""
         late = time.monotonic() - self.written >= self.interval
-        seen = self.ranks.gather((late, self.interrupted))
+        seen = self.comm.gather((late, self.interrupted))
         interrupted = any(stop for _, stop in seen)
         if last or interrupted or any(late for late, _ in seen):
             self.write(progress())
@@ -116,14 +116,14 @@ class Checkpoint:
 
     def write(self, progress: dict[str, Any]) -> None:
         self.slot = 1 - self.slot
-        generation = {"generation": self.ranks.first(uuid.uuid4().hex)}
+        generation = {"generation": self.comm.first(uuid.uuid4().hex)}
         index = {"identity": self.identity, "seed": self.seed, "slot": self.slot} | generation
-        if self.ranks.size == 1:
+        if self.comm.size == 1:
             index["progress"] = progress
         else:
-            with self.ranks.agreeing():
+            with self.comm.agreeing():
                 _archive.write(self._part(), "checkpoint", {"progress": progress} | generation)
-        with self.ranks.agreeing():
-            if self.ranks.rank == 0:
+        with self.comm.agreeing():
+            if self.comm.rank == 0:
                 _archive.write(self.path, "checkpoint", index)
         self.written = time.monotonic()

@@ -60,7 +60,7 @@ def _largest_prediction(p: Problem, W: Factor, H: Factor) -> float:
     """A lower bound, from the rows that hold each component's largest entries."""
     rows, components = p.ops.to_host(W)[0], p.ops.to_host(H)[0]
     largest = (rows[rows.argmax(axis=0)] @ components.T).max() if len(rows) else 0.0
-    return max(p.ranks.gather(float(largest)))
+    return max(p.comm.gather(float(largest)))
 
 
 def undetermined(p: Problem, W: Factor, H: Factor, unit: float) -> str | None:

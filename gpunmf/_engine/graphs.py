@@ -10,8 +10,8 @@ from gpunmf._backends.memory import is_sparse, to_host
 from gpunmf._backends.protocol import Backend, Csr, Neighbours
 from gpunmf._backends.types import Array, FloatType, HostArray
 from gpunmf._operands.base import Summary
+from gpunmf._operands.comm import Comm
 from gpunmf._operands.placement import require_memory
-from gpunmf._operands.ranks import Ranks
 from gpunmf._operands.resident import Dense, Sparse
 from gpunmf._operands.sharded import bounds_of, exchange_columns
 from gpunmf._warnings import warn
@@ -48,20 +48,20 @@ def _inverse_roots(degrees: HostArray) -> HostArray:
     return np.divide(1, np.sqrt(degrees), out=np.zeros(len(degrees)), where=degrees > 0)
 
 
-def normalised(A: Any, ranks: Ranks, regularise: bool) -> Any:
+def normalised(A: Any, comm: Comm, regularise: bool) -> Any:
     """D^-½ A D^-½ for this rank's rows of a host matrix.
 
     `regularise` adds the mean degree to every degree, which stops the factors from spending
     themselves on a network's small dangling parts (Qin and Rohe 2013).
     """
-    top = max(ranks.gather(float(A.max()) if A.shape[0] else 0.0)) or 1.0
+    top = max(comm.gather(float(A.max()) if A.shape[0] else 0.0)) or 1.0
     if sp.issparse(A):
         A = sp.csr_array(A)
         A = sp.csr_array((A.data / A.dtype.type(top), A.indices, A.indptr), shape=A.shape)
     else:
         A = A / A.dtype.type(top)
-    parts = ranks.gather(A.sum(axis=1, dtype=float))
-    degrees, first = np.concatenate(parts), sum(len(part) for part in parts[: ranks.rank])
+    parts = comm.gather(A.sum(axis=1, dtype=float))
+    degrees, first = np.concatenate(parts), sum(len(part) for part in parts[: comm.rank])
     scale = _inverse_roots(degrees + regularise * degrees.mean()).astype(A.dtype)
     mine = scale[first : first + A.shape[0]]
     if sp.issparse(A):
@@ -79,7 +79,7 @@ def neighbour_affinity(points: Dense | Sparse, count: int | None) -> Any:
     scales, distances, indices = _length_scales(distances), distances[:, :count], indices[:, :count]
     weights = np.exp(-(distances / scales[:, None]) * (distances / scales[indices]))
     return normalised(
-        _symmetric_graph(indices, weights.astype(points.dtype)), Ranks(), regularise=False
+        _symmetric_graph(indices, weights.astype(points.dtype)), Comm(), regularise=False
     )
 
 
@@ -120,12 +120,12 @@ def _largest_difference(A: Any, B: Any) -> float:
     return max(float(abs(A[tile] - B[tile]).max()) for tile in tiles)
 
 
-def symmetrised(M: Any, magnitude: float, name: str, ranks: Ranks) -> Any:
+def symmetrised(M: Any, magnitude: float, name: str, comm: Comm) -> Any:
     """M itself if it is symmetric to rounding, and otherwise (M + Mᵀ)/2 with a warning."""
     flipped = M.T
-    if ranks.size > 1:
+    if comm.size > 1:
         M = to_host(M)
-        flipped = exchange_columns(ranks, M, bounds_of(ranks, M.shape[0]))
+        flipped = exchange_columns(comm, M, bounds_of(comm, M.shape[0]))
         flipped = (
             sp.csr_array(flipped)
             if sp.issparse(M)
@@ -133,7 +133,7 @@ def symmetrised(M: Any, magnitude: float, name: str, ranks: Ranks) -> Any:
             if sp.issparse(flipped)
             else flipped
         )
-    difference = max(ranks.gather(_largest_difference(M, flipped)))
+    difference = max(comm.gather(_largest_difference(M, flipped)))
     if _is_symmetric(difference, magnitude, M.dtype, name):
         return M
     return (M * 0.5 + flipped * 0.5).astype(M.dtype, copy=False)

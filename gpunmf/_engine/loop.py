@@ -12,8 +12,8 @@ from tqdm import tqdm
 
 from gpunmf._engine import migration
 from gpunmf._engine.checkpoint import Checkpoint
+from gpunmf._operands.comm import everywhere
 from gpunmf._operands.placement import SMALL_BYTES, require_memory
-from gpunmf._operands.ranks import everywhere
 from gpunmf.solvers._base import Solver
 from gpunmf.solvers._problems import Problem, SymmetricProblem
 from gpunmf.solvers._state import Pair, Record, Single, State
@@ -79,7 +79,7 @@ def batch_size(
     ops, one_restart = problem.ops, solver._copies * factor_bytes
     kept = factor_bytes * restarts * keep_all
     size = min(restarts, ops.largest_batch(factor_bytes))
-    with problem.ranks.agreeing():
+    with problem.comm.agreeing():
         kept += problem.make_room(max(one_restart, start_bytes) + kept)
         require_memory(
             ops,
@@ -88,9 +88,9 @@ def batch_size(
             "a smaller n_components or n_init, float32 data, or more MPI ranks",
         )
         if size > 1 and (one_restart * size > SMALL_BYTES or not ops.on_host):
-            room = ops.free_memory() // (problem.ranks.share.processes if ops.on_host else 1)
+            room = ops.free_memory() // (problem.comm.share.processes if ops.on_host else 1)
             size = max(1, min(size, (room - kept) // (2 * one_restart)))
-    size = min(problem.ranks.gather(size))
+    size = min(problem.comm.gather(size))
     return -(-restarts // -(-restarts // size))  # batches of even sizes
 
 
@@ -115,7 +115,7 @@ class Loop(Generic[Factors]):
         """Restarts to begin again, because they ran out of iterations under a lower `max_iter`."""
         self.running: list[Run[Factors]] = []
         self.finished: list[Run[Factors]] = []
-        self.calls_back = any(problem.ranks.gather(controls.callback is not None))
+        self.calls_back = any(problem.comm.gather(controls.callback is not None))
 
     def run(self, starts: Starts[Factors], restarts: int, batch: int) -> list[Run[Factors]]:
         """All the restarts in order or, unless `keep_all`, the best alone."""
@@ -167,7 +167,7 @@ class Loop(Generic[Factors]):
                 controls.bar.set_postfix_str(f"objective={report['objective']:.6g}", refresh=False)
             if self.calls_back:
                 asked = controls.callback is not None and bool(controls.callback(report))
-                if any(self.problem.ranks.gather(asked)):
+                if any(self.problem.comm.gather(asked)):
                     return True
         return False
 

@@ -16,8 +16,8 @@ from gpunmf._engine.compressed import compressed_start
 from gpunmf._engine.factorization import fastest, run_restarts, solve_W
 from gpunmf._engine.loop import Controls, Starts
 from gpunmf._engine.starts import joined, nmf_starts
+from gpunmf._operands.comm import Comm
 from gpunmf._operands.observed import Lines
-from gpunmf._operands.ranks import Ranks
 from gpunmf._operands.residual import Residual
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair
@@ -31,9 +31,9 @@ LIFT = 1e-3
 """Of a factor's mean entry: where entries that have sunk to 0 start again."""
 
 
-def _shrinkage(sizes: HostArray, ranks: Ranks) -> HostArray:
+def _shrinkage(sizes: HostArray, comm: Comm) -> HostArray:
     """What brings each size down to the median, if any is far above it, and otherwise ones."""
-    every = np.concatenate(ranks.gather(sizes))
+    every = np.concatenate(comm.gather(sizes))
     median = float(np.median(every[every > 0])) if every.max() > 0 else 1.0
     if every.max() <= UNEQUAL * median:
         return np.ones(len(sizes))
@@ -56,10 +56,10 @@ def chosen_starts(
 ) -> Starts[Pair]:
     """Random starts; with `default_first`, the first is the default start."""
     X, ops, init = problem.X, problem.ops, None if default_first else "random"
-    rows, columns = _shrinkage(X.line_means.rows, X.ranks), np.ones(X.shape[1])
+    rows, columns = _shrinkage(X.line_means.rows, X.comm), np.ones(X.shape[1])
     if X.summary.nonzeros >= DENSE_ENOUGH * X.observed:
-        columns = _shrinkage(X.line_means.columns, Ranks())
-    if not any(X.ranks.gather(bool((rows < 1).any() or (columns < 1).any()))):
+        columns = _shrinkage(X.line_means.columns, Comm())
+    if not any(X.comm.gather(bool((rows < 1).any() or (columns < 1).any()))):
         return nmf_starts(X, k, init, seeds)
 
     def starts(chosen: Sequence[int]) -> Pair:

@@ -112,7 +112,7 @@ def assess(problem: SymmetricProblem, E: Factor) -> tuple[Embedding, float]:
     wide_E, gradient = (ops.divided(F, 1.0, np.dtype(float)) for F in (E, pull))
     gradient = ops.combine(gradient + problem.l1 if problem.l1 else gradient, problem.unit)
     gaps = Dense(ops, xp.minimum(wide_E, gradient)[0, ...])
-    largest = problem.ranks.first(gaps.summary.magnitude)
+    largest = problem.comm.first(gaps.summary.magnitude)
     penalty = problem.read(Penalty(problem.l1).of(ops, E)).item() if problem.l1 else 0.0
     error = problem.objective(E, product, gram).item() - penalty
     if is_near_exact(M.X, error, M.square) and not isinstance(M, LinearSimilarity):

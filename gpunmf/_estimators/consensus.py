@@ -24,8 +24,8 @@ from gpunmf._estimators.job import Job, loss_of, make_job
 from gpunmf._estimators.parameters import COUNT, NAN_OR_ZERO, NONE, NONNEGATIVE, Seed, integer
 from gpunmf._estimators.session import Session, open_session
 from gpunmf._estimators.solver_choice import choose_solver
+from gpunmf._operands.comm import Comm
 from gpunmf._operands.containers import Data
-from gpunmf._operands.ranks import Ranks
 from gpunmf._warnings import warn
 from gpunmf.solvers._base import Solver
 from gpunmf.solvers._problems import Problem
@@ -50,18 +50,18 @@ class Restarts:
         return Restarts(runs, self.components[kept], self.labels[kept])
 
 
-def my_share(ranks: Ranks, count: int) -> range:
-    return range(count * ranks.rank // ranks.size, count * (ranks.rank + 1) // ranks.size)
+def my_share(comm: Comm, count: int) -> range:
+    return range(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
 def shared_job(session: Session, masked: bool = False) -> tuple[Job, Solver]:
     """Each rank works alone on its own copy of X, which must be the same."""
-    with session.ranks.agreeing():
+    with session.comm.agreeing():
         masked = masked or session.parameters["missing_values"] is not None
         solver = choose_solver(session.parameters["solver"], loss_of(session), masked)
-        job = make_job(replace(session, ranks=Ranks()), may_stream=solver._streams and not masked)
-    if session.ranks.size > 1:
-        session.ranks.require_same({"The hash of X": job.problem.X.digest()[:12]})
+        job = make_job(replace(session, comm=Comm()), may_stream=solver._streams and not masked)
+    if session.comm.size > 1:
+        session.comm.require_same({"The hash of X": job.problem.X.digest()[:12]})
     return job, solver
 
 
@@ -71,7 +71,7 @@ def many_restarts(
     k: int,
     seeds: list[int],
     controls: Controls,
-    ranks: Ranks,
+    comm: Comm,
     sample: Problem | None = None,
 ) -> Restarts:
     """Random restarts, divided between the ranks and then shared with all.
@@ -79,7 +79,7 @@ def many_restarts(
     With a `sample` of the rows, each is fitted to that first.
     """
     p, ops = replace(job.problem, seed=seeds[0]), job.session.ops
-    mine, found = [seeds[i] for i in my_share(ranks, len(seeds))], []
+    mine, found = [seeds[i] for i in my_share(comm, len(seeds))], []
     starts = sampled_starts(p, sample, k, mine, controls) if sample else chosen_starts(p, k, mine)
     for run in (
         run_restarts(p, solver, k, starts, len(mine), controls, keep_all=True) if mine else []
@@ -90,7 +90,7 @@ def many_restarts(
         labels = ops.xp.argmax(W * ops.xp.sum(H, axis=1, keepdims=True), axis=2)
         found.append((replace(run, factors=None), ops.to_host(H)[0].T, ops.to_host(labels)[0]))
     runs, components, labels = zip(
-        *(item for part in ranks.gather(found) for item in part), strict=True
+        *(item for part in comm.gather(found) for item in part), strict=True
     )
     return Restarts(list(runs), np.array(components), np.array(labels))
 
@@ -228,23 +228,21 @@ class ConsensusNMF(FactorModel):
         return finish(problem, solver, solve_W(problem, H, self._transform_controls, solver))
 
     @all_or_nothing
-    def _fit(self, X: Data, comm: Any) -> Matrix:
-        with open_session(self._call(), X, comm=comm) as session:
+    def _fit(self, X: Data, mpi_comm: Any) -> Matrix:
+        with open_session(self._call(), X, mpi_comm=mpi_comm) as session:
             job, solver = shared_job(session)
-            ranks, seed = session.ranks, session.seed()
-            with session.controls(
-                len(my_share(ranks, self.n_init)), job.objective_unit
-            ) as controls:
+            comm, seed = session.comm, session.seed()
+            with session.controls(len(my_share(comm, self.n_init)), job.objective_unit) as controls:
                 found = many_restarts(
                     job,
                     solver,
                     self.n_components,
                     restart_seeds(seed, self.n_init),
                     controls,
-                    ranks,
+                    comm,
                 )
             good = found.competitive(job.problem, self.tol)
-            with ranks.agreeing():
+            with comm.agreeing():
                 merged = consensus.merge(good.components, self.density_threshold, seed)
             result = self._refit(job, merged.components)
             result.run = min(found.runs, key=lambda run: run.objectives[-1])

@@ -36,9 +36,9 @@ from gpunmf._estimators.session import open_session
 from gpunmf._losses import LOSSES
 from gpunmf._losses.reporting import reported_loss
 from gpunmf._operands.base import digest_of
+from gpunmf._operands.comm import everywhere
 from gpunmf._operands.containers import Data, Names
 from gpunmf._operands.inputs import aligned, check_entries, clean
-from gpunmf._operands.ranks import everywhere
 from gpunmf._operands.resident import resident
 from gpunmf._warnings import warn
 from gpunmf.solvers._base import Solver
@@ -103,7 +103,7 @@ def _finite_loss(problem: Problem, factors: Pair) -> float:
     loss = reported_loss(problem.loss, problem.X, factors.W, factors.H)
     if math.isinf(loss):
         sizes = [
-            max(problem.ranks.gather(float(problem.ops.to_host(F).max(initial=0))))
+            max(problem.comm.gather(float(problem.ops.to_host(F).max(initial=0))))
             for F in (factors.W, factors.H)
         ]
         floors = [UNSEEN * (size or 1.0) for size in sizes]
@@ -144,10 +144,10 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         self, job: Job, W: Data | None, H: Data | None, known: int = 0
     ) -> tuple[int, tuple[Matrix, Matrix] | None]:
         """n_components, and the user's own W and H if they are the start."""
-        X, ranks, k = job.problem.X, job.session.ranks, self.n_components
+        X, comm, k = job.problem.X, job.session.comm, self.n_components
         k = (known or None) if k == "auto" and self.init != "custom" else k
         k = X.shape[1] if k is None else k
-        with ranks.agreeing():
+        with comm.agreeing():
             if self.init != "custom":
                 if W is not None or H is not None:
                     message = "W and H are ignored unless init='custom'. Set it to start from them."
@@ -168,10 +168,10 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
             W = checked_factor(
                 W, "W", (X.local_rows, H.shape[0]), Names(rows=job.session.names.rows)
             )
-        if ranks.size > 1:
-            ranks.require_same({"The hash of H": digest_of([to_host(H)])[:12]})
+        if comm.size > 1:
+            comm.require_same({"The hash of H": digest_of([to_host(H)])[:12]})
         for name, F in (("H", H), ("W", W)):
-            if not any(ranks.gather(bool(F.any()))):
+            if not any(comm.gather(bool(F.any()))):
                 raise everywhere(
                     ValueError(f"The start {name} is full of zeros. Give it positive entries.")
                 )
@@ -207,7 +207,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         job, ops = self._keep_components(job, result.H), job.session.ops
         W = job.users_W(result.W)
         mass_W = ops.to_host(ops.column_sums(W[None, ...])).ravel().astype(float)
-        self._keep_shares(job, np.sum(job.problem.ranks.gather(mass_W), axis=0))
+        self._keep_shares(job, np.sum(job.problem.comm.gather(mass_W), axis=0))
         self.reconstruction_err_ = job.error(result.loss)
         self._record(result.run, job.objective_unit)
         dead = int((~to_host(self.components_).any(axis=1)).sum())
@@ -250,7 +250,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     ) -> Iterator[tuple[Job, Pair]]:
         check_is_fitted(self)
         with open_session(self._call(), X, reset=False, shards=self._takes_shards) as session:
-            with session.ranks.agreeing():
+            with session.comm.agreeing():
                 session.matrix = prepared(session.matrix, [Step(**s) for s in self._preparation])
             components = self._fitted_components()
             job = make_job(session, known_entries(session, mask, weights), components)

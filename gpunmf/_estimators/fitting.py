@@ -69,7 +69,7 @@ def _check_pairings(session: Session, masked: bool, graph: Data | None) -> None:
         raise ValueError(
             "A graph was given but alpha_graph is 0, so it would have no effect. Set alpha_graph."
         )
-    if given["alpha_graph"] > 0 and session.ranks.size > 1:
+    if given["alpha_graph"] > 0 and session.comm.size > 1:
         raise ValueError("alpha_graph needs X on one process. Pass X itself instead of Sharded.")
     if given["n_init"] > 1 and given["init"] in ("nndsvd", "nndsvda", "custom"):
         raise ValueError(
@@ -98,7 +98,7 @@ def chosen_solver(
         Feature.NEGATIVE: given["allow_negative"],
         Feature.VOLUME: given["alpha_volume"],
     }
-    with session.ranks.agreeing():
+    with session.comm.agreeing():
         _check_pairings(session, masked, graph)
         options = [*(feature for feature, value in asked.items() if value), *needs]
         solver = choose_solver(given["solver"], loss_of(session), masked, options)
@@ -124,7 +124,7 @@ def _with_graph(job: Job, graph: Data | None) -> Job:
             )
         check_entries(graph, None, "graph")
         graph = graph.astype(float_type(graph), copy=False)
-        graph = graphs.symmetrised(graph, float(graph.max()), "graph", X.ranks)
+        graph = graphs.symmetrised(graph, float(graph.max()), "graph", X.comm)
     alpha = job.session.parameters["alpha_graph"] / job.unit_H**2 / job.weight
     laplacian = graphs.laplacian(ops, graph, alpha, X.dtype)
     return replace(job, problem=replace(job.problem, laplacian=laplacian))
@@ -132,7 +132,7 @@ def _with_graph(job: Job, graph: Data | None) -> Job:
 
 def prepare(session: Session, extras: Extras) -> Fit:
     given, entries = session.parameters, known_entries(session, extras.mask, extras.weights)
-    session.ranks.require_same({"known": "None" if extras.known is None else "given"})
+    session.comm.require_same({"known": "None" if extras.known is None else "given"})
     known = None if extras.known is None else checked_known(session, extras.known)
     known = known if known is not None and len(known) else None
     needs = [] if known is None else [Feature.KNOWN]

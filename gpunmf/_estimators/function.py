@@ -23,7 +23,7 @@ def _solve_with_fixed(
     """What `transform` does, except that `tol=0` asks for the solver's own iterates."""
     with open_session(model._call(NAME), X, shards=True) as session:
         solver = chosen_solver(session, masked=False, needs=[Feature.FIXED_H])
-        with session.ranks.agreeing():
+        with session.comm.agreeing():
             k = session.matrix.shape[1] if model.n_components is None else model.n_components
             H = checked_factor(
                 H,

@@ -13,10 +13,10 @@ from gpunmf._estimators.entries import Entries, known_entries, line_weights, war
 from gpunmf._estimators.session import Session
 from gpunmf._losses import Loss
 from gpunmf._operands.base import Operand, Resident
+from gpunmf._operands.comm import everywhere
 from gpunmf._operands.masked import Masked
 from gpunmf._operands.observed import Lines, Observed
 from gpunmf._operands.placement import place, unit_for
-from gpunmf._operands.ranks import everywhere
 from gpunmf._operands.sharded import RowSharded
 from gpunmf.solvers._problems import Guide, Penalty, Problem
 
@@ -136,7 +136,7 @@ def _lost_in_rounding(session: Session, X: Operand, fixed_H: Matrix | None) -> b
 
 def _masked(X: Operand, observed: Observed) -> Operand:
     if isinstance(X, RowSharded):
-        return RowSharded(_masked(X.local, observed), X.ranks)
+        return RowSharded(_masked(X.local, observed), X.comm)
     assert isinstance(X, Resident)
     return Masked(X, observed)
 
@@ -163,16 +163,16 @@ def make_job(
     wide: bool = False,
 ) -> Job:
     """`fixed_H` may be of any scale against X. With `wide`, float32 is computed in float64."""
-    ops, ranks, loss = session.ops, session.ranks, loss_of(session)
+    ops, comm, loss = session.ops, session.comm, loss_of(session)
     entries = entries or known_entries(session)
-    observed, totals = entries.observed, line_weights(entries, ranks)
+    observed, totals = entries.observed, line_weights(entries, comm)
     scales = entries.lines and Lines(*(side ** (1 / loss.degree) for side in entries.lines))
 
     def placed(unit: float | None, dtype: FloatType | None) -> tuple[Operand, float]:
         return place(
             ops,
             entries.matrix,
-            ranks,
+            comm,
             signed=bool(session.parameters.get("allow_negative")),
             may_stream=may_stream and observed is None,
             degree=loss.highest_power,

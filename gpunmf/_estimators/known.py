@@ -15,7 +15,7 @@ from gpunmf._operands.containers import Data, Names
 
 def checked_known(session: Session, known: Data) -> HostArray:
     k, m = session.parameters["n_components"], session.matrix.shape[1]
-    with session.ranks.agreeing():
+    with session.comm.agreeing():
         known = checked_factor(known, "known", (None, None), Names(columns=session.names.columns))
         if known.shape[1] != m:
             turn = " Pass its transpose." if len(known) == m else ""
@@ -31,7 +31,7 @@ def checked_known(session: Session, known: Data) -> HostArray:
         if len(empty := np.flatnonzero(~known.any(axis=1))):
             raise ValueError(f"Row {empty[0]} of known is all zero. Drop it.")
     known = known.astype(float)
-    session.ranks.require_same({"The hash of known": digest_of([known])[:12]})
+    session.comm.require_same({"The hash of known": digest_of([known])[:12]})
     return known
 
 

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from gpunmf._backends.memory import is_mapped
 from gpunmf._backends.types import HostArray
+from gpunmf._operands.comm import Comm
 from gpunmf._operands.inputs import float_type, tidy
 from gpunmf._operands.on_disk import Block, OnDisk, by_blocks, stacked
-from gpunmf._operands.ranks import Ranks
 
 
 def _entries(block: Block) -> HostArray:
@@ -62,13 +62,13 @@ class Step:
         return _unit_rows(block) if self.name == "tfidf" else block
 
 
-def _idf(X: Any, ranks: Ranks) -> HostArray:
+def _idf(X: Any, comm: Comm) -> HostArray:
     """scikit-learn's smoothed form: 1 + log((1 + n) / (1 + the documents that have the term))."""
     mine: Any = sum(_sums(block, (_entries(block) > 0) * 1.0, axis=0) for _, block in by_blocks(X))
-    return 1 + np.log((1 + sum(ranks.gather(X.shape[0]))) / (1 + ranks.total(mine)))
+    return 1 + np.log((1 + sum(comm.gather(X.shape[0]))) / (1 + comm.total(mine)))
 
 
-def _inverse_deviations(X: Any, ranks: Ranks, zeros_known: bool) -> HostArray:
+def _inverse_deviations(X: Any, comm: Comm, zeros_known: bool) -> HostArray:
     """Of the known entries. A column that is constant keeps its scale."""
     mine = np.zeros((3, X.shape[1]))
     for _, block in by_blocks(X):
@@ -79,7 +79,7 @@ def _inverse_deviations(X: Any, ranks: Ranks, zeros_known: bool) -> HostArray:
         else:
             count = _sums(block, (entries != 0) * 1.0, axis=0)
         mine += [count, _sums(block, entries, axis=0), _sums(block, entries**2, axis=0)]
-    count, total, square = ranks.total(mine)
+    count, total, square = comm.total(mine)
     mean, mean_square = total / np.maximum(count, 1), square / np.maximum(count, 1)
     variance = mean_square - mean**2
     return 1 / np.sqrt(np.where(variance > 1e-13 * mean_square, variance, 1))
@@ -100,14 +100,14 @@ def prepared(X: Any, steps: Sequence[Step]) -> Any:
     return X
 
 
-def learn(X: Any, names: Sequence[str], ranks: Ranks, zeros_known: bool) -> tuple[Any, list[Step]]:
+def learn(X: Any, names: Sequence[str], comm: Comm, zeros_known: bool) -> tuple[Any, list[Step]]:
     """This rank's rows prepared, and the steps, which rest on all ranks' rows."""
     steps = []
     for name in names:
         if name == "unit-variance":
-            steps.append(Step(name, _inverse_deviations(X, ranks, zeros_known)))
+            steps.append(Step(name, _inverse_deviations(X, comm, zeros_known)))
         else:
-            steps.append(Step(name, _idf(X, ranks) if name == "tfidf" else None))
-        with ranks.agreeing():
+            steps.append(Step(name, _idf(X, comm) if name == "tfidf" else None))
+        with comm.agreeing():
             X = prepared(X, steps[-1:])
     return X, steps

@@ -101,7 +101,7 @@ def _cross_validate(
 ) -> tuple[RankSelection, list[Run[Pair]]]:
     seeds, found, parts = restart_seeds(session.seed(), repeats), [], {}
     assert isinstance(job.problem.X, Resident)
-    for task in my_share(session.ranks, repeats * len(ks)):
+    for task in my_share(session.comm, repeats * len(ks)):
         seed, k = seeds[task // len(ks)], ks[task % len(ks)]
         if seed not in parts:
             parts = {seed: cross_validation.split(job.problem.X, seed)}
@@ -115,9 +115,7 @@ def _cross_validate(
         trained = reported_loss(p.loss, p.X, fit.W, fit.H) if p.penalised else run.objectives[-1]
         losses = cross_validation.held_out_loss(p.loss, part, W, H), trained / max(1, p.X.observed)
         found.append((replace(run, factors=None), [job.error(max(value, 0.0)) for value in losses]))
-    runs, errors = zip(
-        *(item for part in session.ranks.gather(found) for item in part), strict=True
-    )
+    runs, errors = zip(*(item for part in session.comm.gather(found) for item in part), strict=True)
     held_out, training = np.array(errors).reshape(repeats, len(ks), 2).transpose(2, 0, 1)
     # All ranks see the same splits, so they are compared split by split.
     excess = held_out - held_out[:, [held_out.mean(axis=0).argmin()]]
@@ -143,7 +141,7 @@ def _stability(
 ) -> tuple[RankSelection, list[Run[Pair]]]:
     seeds, rows, runs, matrices = restart_seeds(session.seed(), restarts), [], [], {}
     for k in ks:
-        found = many_restarts(job, solver, k, seeds, controls, session.ranks)
+        found = many_restarts(job, solver, k, seeds, controls, session.comm)
         try:
             silhouette = float(consensus.merge(found.components, 2.0, seeds[0]).stability.mean())
         except consensus.TooFewComponentsError:  # the data cannot keep k components apart
@@ -239,9 +237,9 @@ def select_rank(
         "l1_ratio": l1_ratio,
     }
     with open_session(
-        Call("select_rank", parameters, ConsensusNMF._rules), X, comm=comm
+        Call("select_rank", parameters, ConsensusNMF._rules), X, mpi_comm=comm
     ) as session:
-        with session.ranks.agreeing():
+        with session.comm.agreeing():
             ks = list(ranks) if isinstance(ranks, Iterable) else []
             if not ks or not all(map(COUNT.accepts, ks)):
                 raise ValueError(
@@ -255,12 +253,12 @@ def select_rank(
                     "Use method='stability'."
                 )
         ks = sorted({int(k) for k in ks})
-        session.ranks.require_same({"ranks": str(ks), "method": method})
+        session.comm.require_same({"ranks": str(ks), "method": method})
         job, chosen = shared_job(session, masked=method == "cv")
         fits = (
-            len(my_share(session.ranks, count * len(ks)))
+            len(my_share(session.comm, count * len(ks)))
             if method == "cv"
-            else len(my_share(session.ranks, count)) * len(ks)
+            else len(my_share(session.comm, count)) * len(ks)
         )
         with session.controls(fits, job.objective_unit) as controls:
             survey = _cross_validate if method == "cv" else _stability

@@ -21,9 +21,9 @@ from gpunmf._engine.checkpoint import DATA, Checkpoint
 from gpunmf._engine.loop import Controls, progress_bar
 from gpunmf._estimators.parameters import Rule, check
 from gpunmf._operands.base import Operand, digest_of
+from gpunmf._operands.comm import Comm, MpiComm, Sharded
 from gpunmf._operands.containers import Data, Names, is_graph, names_of, unwrapped
 from gpunmf._operands.inputs import clean, holds_integers
-from gpunmf._operands.ranks import MpiRanks, Ranks, Sharded
 from gpunmf._warnings import warn
 from gpunmf.solvers._base import Solver
 
@@ -72,7 +72,7 @@ class Session:
 
     call: Call
     ops: Backend
-    ranks: Ranks
+    comm: Comm
     matrix: Any
     names: Names
     began: float
@@ -107,7 +107,7 @@ class Session:
             if isinstance(given, numbers.Integral)
             else check_random_state(given).randint(2**31)
         )
-        return self.ranks.first(int(seed))
+        return self.comm.first(int(seed))
 
     def checkpoint(self, seed: int, *data: Any) -> tuple[Checkpoint | None, int]:
         """The estimator's checkpoint for these operands, and the seed: its own, if it resumes."""
@@ -119,7 +119,7 @@ class Session:
             mine = digest_of(
                 digest(part) if isinstance(part, Operand) else _text(part) for part in data
             )
-            return digest_of(self.ranks.gather(mine))[:16]
+            return digest_of(self.comm.gather(mine))[:16]
 
         identity = {
             name: text
@@ -128,7 +128,7 @@ class Session:
         }
         identity[DATA] = hashed(lambda X: X.digest())
         checkpoint = Checkpoint(
-            path, interval, identity, self.ranks, seed, lambda: hashed(lambda X: X.former_digest())
+            path, interval, identity, self.comm, seed, lambda: hashed(lambda X: X.former_digest())
         )
         return checkpoint, checkpoint.seed
 
@@ -142,7 +142,7 @@ class Session:
     ) -> Iterator[Controls]:
         given = self.parameters
         max_iter = max_iter or given["max_iter"]
-        shown = bool(given["verbose"]) and self.ranks.rank == 0
+        shown = bool(given["verbose"]) and self.comm.rank == 0
         with progress_bar(shown, restarts * max_iter, self.call.name) as bar:
             yield Controls(
                 max_iter=max_iter,
@@ -204,22 +204,22 @@ def _names_differ(given: list[str], fitted: list[str]) -> str:
 
 @contextlib.contextmanager
 def open_session(
-    call: Call, X: Data, *, reset: bool = True, shards: bool = False, comm: Any = None
+    call: Call, X: Data, *, reset: bool = True, shards: bool = False, mpi_comm: Any = None
 ) -> Iterator[Session]:
-    """Validate the parameters and X, and hold the device. With `comm`, all ranks have all of X."""
+    """Validate the parameters and X, and hold the device. With `mpi_comm`, all ranks have all of X."""
     began, sharded = time.perf_counter(), isinstance(X, Sharded)
     if sharded and not shards:
         raise TypeError(f"{call.name} does not take Sharded data here. NMF and SymNMF do.")
-    ranks = MpiRanks(X.comm if sharded else comm) if sharded or comm is not None else Ranks()
+    comm = MpiComm(X.comm if sharded else mpi_comm) if sharded or mpi_comm is not None else Comm()
     X = X.X_local if sharded else X
-    with contextlib.closing(ranks), ranks.guard(), contextlib.ExitStack() as stack:
-        with ranks.agreeing():
+    with contextlib.closing(comm), comm.guard(), contextlib.ExitStack() as stack:
+        with comm.agreeing():
             check(call.rules, call.parameters, call.name)
             given, names = X, names_of(X)
             X = unwrapped(X, "X")
             as_given = foreign.returner(X)
             X = foreign.adopted(X) if foreign.is_foreign(X) else X
-            ops = _backends.select(call.parameters["device"], X, ranks.share)
+            ops = _backends.select(call.parameters["device"], X, comm.share)
             home = None if not on_gpu(X) else _backends.select(None, X) if ops.on_host else ops
             stack.enter_context(ops.session())
             with ops.phase("validate"):
@@ -235,6 +235,6 @@ def open_session(
                 _check_features(
                     call.estimator, [] if is_graph(given) else names.columns or [], matrix, reset
                 )
-        if ranks.size > 1:
-            ranks.require_same(call.described())
-        yield Session(call, ops, ranks, matrix, names, began, home, as_given)
+        if comm.size > 1:
+            comm.require_same(call.described())
+        yield Session(call, ops, comm, matrix, names, began, home, as_given)

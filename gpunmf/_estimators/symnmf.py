@@ -59,8 +59,8 @@ SYMMETRIC_MODEL: dict[str, Rule] = {
 
 
 def _require_square(session: Session, name: str) -> None:
-    rows, columns = sum(session.ranks.gather(session.matrix.shape[0])), session.matrix.shape[1]
-    with session.ranks.agreeing():
+    rows, columns = sum(session.comm.gather(session.matrix.shape[0])), session.matrix.shape[1]
+    with session.comm.agreeing():
         if rows != columns:
             raise ValueError(
                 f"{name} has shape {(rows, columns)}, and a similarity matrix or graph must be "
@@ -70,17 +70,17 @@ def _require_square(session: Session, name: str) -> None:
 
 def symmetric_input(session: Session, name: str, signed: bool) -> Any:
     """This rank's rows of a square matrix, checked and made symmetric on the host."""
-    ranks = session.ranks
-    with ranks.agreeing():
+    comm = session.comm
+    with comm.agreeing():
         M = tidy(to_host(session.matrix))
         values = M.data if is_sparse(M) else M
         least, most = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
         if not math.isfinite(most - least) or (least < 0 and not signed):
             check_entries(M, None, name, signed)
     _require_square(session, name)
-    dtype = max(ranks.gather(float_type(M)), key=lambda kind: kind.itemsize)
+    dtype = max(comm.gather(float_type(M)), key=lambda kind: kind.itemsize)
     M = M if M.dtype == dtype else M.astype(dtype)
-    return graphs.symmetrised(M, max(ranks.gather(max(most, -least))), name, ranks)
+    return graphs.symmetrised(M, max(comm.gather(max(most, -least))), name, comm)
 
 
 def symmetric_on_device(
@@ -109,7 +109,7 @@ def _columns_as_rows(session: Session) -> Session:
 
 def _placed(session: Session, matrix: Any) -> _Affinity:
     """From this rank's rows of M on the host."""
-    X, unit = place(session.ops, tidy(matrix), session.ranks, signed=True)
+    X, unit = place(session.ops, tidy(matrix), session.comm, signed=True)
     M = ShardedSimilarity(X) if isinstance(X, RowSharded) else stored_similarity(X)
     if is_sparse(matrix):
         return _Affinity(M, unit, session.export(matrix))
@@ -131,7 +131,7 @@ class SymmetricModel(ClusterMixin, Estimator):
 
     def _start(self, session: Session, M: Similarity, unit: float) -> str | Factor | None:
         """`init`: a name, None, or an array on the backend."""
-        with session.ranks.agreeing():
+        with session.comm.agreeing():
             if self.init is None or isinstance(self.init, str):
                 if self.init == "revd" and self.n_components > M.size:
                     raise ValueError(
@@ -275,9 +275,9 @@ class SymNMF(SymmetricModel):
         solver = self.solver
         if isinstance(solver, str):
             solver = SYMMETRIC_SOLVERS["sbsum" if solver == "auto" else solver]()
-        sharded = session.ranks.size > 1
+        sharded = session.comm.size > 1
         random = isinstance(self.init, str) and self.init == "random"
-        with session.ranks.agreeing():
+        with session.comm.agreeing():
             serial = isinstance(solver, SBSUM) and solver.order in ("cyclic", "permuted")
             if serial and (sharded or not session.ops.on_host):
                 raise ValueError(
@@ -299,11 +299,11 @@ class SymNMF(SymmetricModel):
     def _from_matrix(self, session: Session, weights: bool) -> _Affinity:
         """With `weights`, X is a graph to normalise."""
         name = "X (the graph's weights, for affinity='adjacency')" if weights else "X"
-        if session.ops.on_host or session.ranks.size > 1:
+        if session.ops.on_host or session.comm.size > 1:
             matrix = symmetric_input(session, name, signed=not weights)
             return _placed(
                 session,
-                graphs.normalised(matrix, session.ranks, regularise=True) if weights else matrix,
+                graphs.normalised(matrix, session.comm, regularise=True) if weights else matrix,
             )
         M, unit = symmetric_on_device(session, name, signed=not weights)
         if weights:

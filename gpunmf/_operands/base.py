@@ -10,7 +10,7 @@ import numpy as np
 
 from gpunmf._backends.protocol import Backend, Csr, Sweeps, Swept
 from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix
-from gpunmf._operands.ranks import Ranks
+from gpunmf._operands.comm import Comm
 from gpunmf._operands.weighting import Weighting
 
 ByRow: TypeAlias = Annotated[Factor, "a block's own rows"]
@@ -94,7 +94,7 @@ class Operand:
     ops: Backend
     shape: tuple[int, int]
     dtype: FloatType
-    ranks = Ranks()
+    comm = Comm()
     row_offset = 0
     weighting: Weighting | None = None
     column_weighting: Weighting | None = None
@@ -179,7 +179,7 @@ class Operand:
         )
         rows = rows / np.where(in_row > 0, in_row, np.inf)
         columns = columns / np.where(in_column > 0, in_column, np.inf)
-        return LineMeans(rows, self.ranks.first(columns))
+        return LineMeans(rows, self.comm.first(columns))
 
     def partition(self) -> Partition:
         raise NotImplementedError
@@ -207,14 +207,14 @@ class Operand:
 
     def reduce(self, array: Array) -> Array:
         """Add up, over the ranks, something computed from this rank's rows."""
-        return self.ranks.sum(self.ops, array)
+        return self.comm.sum(self.ops, array)
 
     def read(self, array: Array) -> HostArray:
         """Bring numbers that steer the fit to the host; all ranks get the same bits."""
-        return self.ranks.first(self.ops.to_host(array))
+        return self.comm.first(self.ops.to_host(array))
 
     def read_all(self, *arrays: Array) -> list[HostArray]:
-        return self.ranks.first(self.ops.all_to_host(*arrays))
+        return self.comm.first(self.ops.all_to_host(*arrays))
 
 
 class Resident(Operand):

@@ -27,7 +27,7 @@ class Factored(Resident):
 def standing_for(X: Operand, left: Factor, right: Factor) -> Operand:
     """With X's summary, so that its objective includes what the stand-in leaves out."""
     found: Operand = Factored(X.ops, left, right, X.summary)
-    if X.ranks.size > 1:
-        found = RowSharded(found, X.ranks)
+    if X.comm.size > 1:
+        found = RowSharded(found, X.comm)
         found.summary = X.summary
     return found

@@ -10,9 +10,9 @@ from gpunmf._backends.protocol import Backend
 from gpunmf._backends.types import FloatType
 from gpunmf._operands.base import Operand, Summary
 from gpunmf._operands.blocked import Blocked
+from gpunmf._operands.comm import Comm, everywhere
 from gpunmf._operands.inputs import check_entries, float_type
 from gpunmf._operands.on_disk import OnDisk, in_memory
-from gpunmf._operands.ranks import Ranks, everywhere
 from gpunmf._operands.resident import resident
 from gpunmf._operands.sharded import RowSharded
 from gpunmf._operands.streamed import FromDisk, Streamed, stored_bytes
@@ -64,7 +64,7 @@ def _hold(ops: Backend, matrix: Any, dtype: FloatType, unit: float, may_stream: 
 def place(
     ops: Backend,
     matrix: Any,
-    ranks: Ranks = Operand.ranks,
+    comm: Comm = Operand.comm,
     *,
     name: str = "X",
     signed: bool = False,
@@ -74,19 +74,19 @@ def place(
     dtype: FloatType | None = None,
 ) -> tuple[Operand, float]:
     """Check a clean matrix's entries; return it as an operand divided by a unit, and the unit."""
-    ranks.require_same({f"The number of columns of {name}": str(matrix.shape[1])})
-    kinds = [kind for kind, rows in ranks.gather((float_type(matrix), matrix.shape[0])) if rows]
+    comm.require_same({f"The number of columns of {name}": str(matrix.shape[1])})
+    kinds = [kind for kind, rows in comm.gather((float_type(matrix), matrix.shape[0])) if rows]
     if not kinds:
         raise everywhere(ValueError(f"No rank has any rows of {name}."))
     dtype = np.result_type(*kinds) if dtype is None else dtype
-    with ranks.agreeing():
+    with comm.agreeing():
         matrix = matrix if may_stream else in_memory(matrix, "This solver or option")
         X = _hold(ops, matrix, dtype, unit or 1.0, may_stream)
         check_entries(matrix, X.summary, name, signed)
     if unit is None:
-        unit = unit_for(Summary.merge(ranks.gather(X.summary)).magnitude, degree)
+        unit = unit_for(Summary.merge(comm.gather(X.summary)).magnitude, degree)
         if unit != 1:
             del X
-            with ranks.agreeing():
+            with comm.agreeing():
                 X = _hold(ops, matrix, dtype, unit, may_stream)
-    return (RowSharded(X, ranks) if ranks.size > 1 else X), unit
+    return (RowSharded(X, comm) if comm.size > 1 else X), unit

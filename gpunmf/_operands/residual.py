@@ -10,7 +10,7 @@ class Residual(Operand):
     def __init__(self, X: Operand, W: Factor, H: Factor) -> None:
         self.X = X
         self.ops, self.dtype, self.shape = X.ops, X.dtype, X.shape
-        self.ranks, self.row_offset, self.summary = X.ranks, X.row_offset, X.summary
+        self.comm, self.row_offset, self.summary = X.comm, X.row_offset, X.summary
         self.W = W * (X.observed / (X.shape[0] * X.shape[1]))  # unknown entries are 0 in X
         self.H = H
 

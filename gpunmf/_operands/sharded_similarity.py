@@ -28,11 +28,11 @@ class _Round(Block):
     """This rank's rows of the round, against the columns of all its rows."""
 
     def complete(self, E: Factor, proposal: Proposal) -> Proposal:
-        ops, ranks = self.M.ops, self.M.ranks
-        change = ranks.concatenate(ops, proposal.change, [b - a for a, b in self.ranges])
+        ops, comm = self.M.ops, self.M.comm
+        change = comm.concatenate(ops, proposal.change, [b - a for a, b in self.ranges])
         E[:, self.start : self.start + proposal.old.shape[1], :] = proposal.old
         coupling = ops.dot(self.square.times(change), proposal.change)
-        totals = ranks.sum(ops, ops.xp.stack([proposal.slope, coupling]))
+        totals = comm.sum(ops, ops.xp.stack([proposal.slope, coupling]))
         old = ops.xp.concat([E[:, a:b, :] for a, b in self.ranges], axis=1)
         return Proposal(old, change, slope=totals[0, :], coupling=totals[1, :])
 
@@ -57,10 +57,10 @@ class ShardedSimilarity(Similarity):
 
     def __init__(self, X: RowSharded) -> None:
         super().__init__(X)
-        self.ranks = X.ranks
+        self.comm = X.comm
 
     def times(self, E: Factor) -> Factor:
-        return self.ranks.concatenate(self.ops, self.X.times(E), np.diff(self.X.bounds).tolist())
+        return self.comm.concatenate(self.ops, self.X.times(E), np.diff(self.X.bounds).tolist())
 
     @functools.cached_property
     def _rounds(self) -> list[_Share]:
@@ -79,7 +79,7 @@ class ShardedSimilarity(Similarity):
             )
             ranges = list(zip(lows, highs, strict=True))
             if lows != highs:
-                a, b = ranges[self.ranks.rank]
+                a, b = ranges[self.comm.rank]
                 rows = host[a - first : b - first]
                 columns = np.concatenate([np.arange(*r) for r in ranges])
                 diagonal = ops.asarray(np.array(rows[:, a:b].diagonal()))
@@ -95,7 +95,7 @@ class ShardedSimilarity(Similarity):
 
     def parallel_blocks(self, E: Factor) -> Iterator[Block]:
         for ranges, diagonal, rows, square in self._rounds:
-            start, _ = ranges[self.ranks.rank]
+            start, _ = ranges[self.comm.rank]
             yield _Round(
                 start,
                 diagonal,

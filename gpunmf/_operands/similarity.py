@@ -76,7 +76,7 @@ def _quadratic_form(square: Operand, change: Factor) -> Array:
 class Similarity:
     """Every rank holds all of E. `square` is ‖M‖²."""
 
-    ranks = Operand.ranks
+    comm = Operand.comm
     prefers_serial = False
     semidefinite = False
 

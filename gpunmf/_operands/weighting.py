@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from gpunmf._backends.protocol import Backend, Mask, Sweeps, Swept
 from gpunmf._backends.types import Factor
-from gpunmf._operands.ranks import Ranks
+from gpunmf._operands.comm import Comm
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class SharedColumns(Weighting):
     A column's Gram matrix needs all of W, so W is gathered and the sweep over H is divided.
     """
 
-    ranks: Ranks
+    comm: Comm
     row_counts: list[int]
     column_counts: list[int]
 
@@ -55,18 +55,18 @@ class SharedColumns(Weighting):
         l2: float,
         how: Sweeps,
     ) -> Swept:
-        ranks, first = self.ranks, sum(self.column_counts[: self.ranks.rank])
+        comm, first = self.comm, sum(self.column_counts[: self.comm.rank])
 
         def mine(whole: Factor) -> Factor:
-            return whole[:, first : first + self.column_counts[ranks.rank], :]
+            return whole[:, first : first + self.column_counts[comm.rank], :]
 
         how = how if how.previous is None else how._replace(previous=mine(how.previous))
-        other = ranks.concatenate(ops, other, self.row_counts)
+        other = comm.concatenate(ops, other, self.row_counts)
         part = super().sweep(ops, mine(F), other, mine(cross), l1, l2, how)
         return Swept(
-            ranks.concatenate(ops, part.updated, self.column_counts),
-            ranks.concatenate(ops, part.extrapolated, self.column_counts),
-            ranks.sum(ops, part.gram),
-            ranks.sum(ops, part.objective),
-            ranks.sum(ops, part.changes),
+            comm.concatenate(ops, part.updated, self.column_counts),
+            comm.concatenate(ops, part.extrapolated, self.column_counts),
+            comm.sum(ops, part.gram),
+            comm.sum(ops, part.objective),
+            comm.sum(ops, part.changes),
         )

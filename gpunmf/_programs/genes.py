@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpunmf._backends.types import HostArray
+from gpunmf._operands.comm import Comm
 from gpunmf._operands.inputs import tidy
 from gpunmf._operands.on_disk import Block, by_blocks
-from gpunmf._operands.ranks import Ranks
 
 MILLION = 1e6
 LOUDEST_GENES = 20
@@ -64,11 +64,11 @@ def _with_entries(block: Any, entries: HostArray) -> Any:
     return sp.csr_array((entries, block.indices, block.indptr), shape=block.shape)
 
 
-def survey(X: Any, ranks: Ranks) -> Survey:
+def survey(X: Any, comm: Comm) -> Survey:
     """Of all ranks' rows, of which X has this rank's."""
     per_million, sums = np.zeros(X.shape[0]), np.zeros((4, X.shape[1]))
     least, most, whole = 0.0, 0.0, True
-    with ranks.agreeing():
+    with comm.agreeing():
         for rows, block in count_blocks(X):
             if not np.isfinite(block.data).all():
                 raise ValueError("The counts hold NaN or infinity. Replace those with 0.")
@@ -81,16 +81,16 @@ def survey(X: Any, ranks: Ranks) -> Survey:
             sums[0::2] += (wide.T @ np.column_stack([np.ones(len(scale)), scale])).T
             wide.data **= 2
             sums[1::2] += (wide.T @ np.column_stack([np.ones(len(scale)), scale**2])).T
-    cells = sum(ranks.gather(int(np.count_nonzero(per_million))))
-    total, square, scaled_total, scaled_square = ranks.total(sums)
+    cells = sum(comm.gather(int(np.count_nonzero(per_million))))
+    total, square, scaled_total, scaled_square = comm.total(sums)
     return Survey(
         cells,
         per_million,
         Moments.of(total, square, cells),
         Moments.of(scaled_total, scaled_square, cells),
-        min(ranks.gather(least)),
-        max(ranks.gather(most)),
-        all(ranks.gather(whole)),
+        min(comm.gather(least)),
+        max(comm.gather(most)),
+        all(comm.gather(whole)),
     )
 
 

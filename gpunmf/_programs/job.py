@@ -19,8 +19,8 @@ from gpunmf._estimators.factor_model import DEFAULT_TOL, transform_controls
 from gpunmf._estimators.job import Job
 from gpunmf._estimators.parameters import COUNT, NONE, PATH, check
 from gpunmf._estimators.session import Call, open_session
+from gpunmf._operands.comm import Comm, MpiComm, everywhere
 from gpunmf._operands.on_disk import Block, OnDisk, stacked
-from gpunmf._operands.ranks import MpiRanks, Ranks, everywhere
 from gpunmf._programs import genes as counting
 from gpunmf._programs.genes import Survey, as_counts, count_blocks
 from gpunmf._programs.refit import refit
@@ -92,7 +92,7 @@ def _report(counts: Counts, found: Survey) -> None:
         warn(f"{constant} gene(s) are constant or never seen, and cannot be selected.")
 
 
-def _selected(X: Any, mine: Any, found: Survey, genes: HostArray, ranks: Ranks) -> Any:
+def _selected(X: Any, mine: Any, found: Survey, genes: HostArray, comm: Comm) -> Any:
     """All cells' counts of those genes, over their standard deviations.
 
     Each rank reads its own rows and shares them, unless that would crowd the memory.
@@ -107,11 +107,11 @@ def _selected(X: Any, mine: Any, found: Survey, genes: HostArray, ranks: Ranks) 
 
     if isinstance(X, OnDisk):
         sample = select(mine[:: max(1, mine.shape[0] // 64)].load())
-        size = 16 * sample.nnz / max(1, sample.shape[0]) * X.shape[0] * ranks.share.processes
-        most = min(free_memory() / 2, MOST_HELD_BYTES if ranks.size == 1 else np.inf)
-        if any(ranks.gather(size > most)):
+        size = 16 * sample.nnz / max(1, sample.shape[0]) * X.shape[0] * comm.share.processes
+        most = min(free_memory() / 2, MOST_HELD_BYTES if comm.size == 1 else np.inf)
+        if any(comm.gather(size > most)):
             return replace(X.mapped(select, np.float32, len(genes)), sparse=True, spills=True)
-    return stacked(ranks.gather(stacked([select(block) for _, block in count_blocks(mine)])))
+    return stacked(comm.gather(stacked([select(block) for _, block in count_blocks(mine)])))
 
 
 def _usages(job: Job, components: HostArray) -> Result:
@@ -165,11 +165,11 @@ def _warn_of_restarts(good: list[Finished], given: dict[str, Any]) -> None:
         )
 
 
-def _find(counts: Counts, ks: list[int], given: dict[str, Any], ranks: Ranks) -> Programs:
-    X, rows = counts.X, my_share(ranks, counts.X.shape[0])
+def _find(counts: Counts, ks: list[int], given: dict[str, Any], comm: Comm) -> Programs:
+    X, rows = counts.X, my_share(comm, counts.X.shape[0])
     X = X.tocsr() if hasattr(X, "tocsr") else X
-    mine = X if ranks.size == 1 else X[rows.start : rows.stop]
-    found = counting.survey(mine, ranks)
+    mine = X if comm.size == 1 else X[rows.start : rows.stop]
+    found = counting.survey(mine, comm)
     _report(counts, found)
     if min(found.cells - 1, found.varying.sum(), given["n_genes"]) < ks[-1]:
         raise everywhere(
@@ -183,24 +183,24 @@ def _find(counts: Counts, ks: list[int], given: dict[str, Any], ranks: Ranks) ->
     if given["device"] is None and on_gpu(X):
         given = given | {"device": f"cuda:{(X.data if is_sparse(X) else X).device.id}"}
     call = Call(NAME, given | {"missing_values": None}, RULES)
-    selected = _selected(X, mine, found, genes, ranks)
-    with open_session(call, selected, comm=getattr(ranks, "comm", None)) as session:
+    selected = _selected(X, mine, found, genes, comm)
+    with open_session(call, selected, mpi_comm=comm.mpi_comm) as session:
         (job, solver), seed = shared_job(session), session.seed()
         with session.controls(given["n_init"] * len(ks), job.objective_unit) as controls:
-            restarts = run_all(job, solver, ks, seed, controls, session.ranks)
+            restarts = run_all(job, solver, ks, seed, controls, session.comm)
         good = {k: _competitive(job, restarts[k]) for k in ks}
         pools = {k: np.array([each.components for each in good[k]]) for k in ks}
-        stability, error = ranks.first(
+        stability, error = comm.first(
             np.array([_stability_and_error(job, pools[k], seed) for k in ks]).T
         )
         telling = np.where(np.array(ks) > 1, stability, -2)  # one component is always stable
         best = ks[np.flatnonzero(telling >= telling.max() - STABILITY_SLACK)[-1]]
-        with ranks.agreeing():
+        with comm.agreeing():
             merged = _merged(pools[best], given["density_threshold"], seed)
         first = session.ops.to_host(_usages(job, merged.components).W)[0][rows.start : rows.stop]
         usages = first * merged.components.sum(axis=1)
-        final = refit(session.ops, mine, found, genes, usages, ranks)
-    usages = np.concatenate(ranks.gather(final.usages.astype(np.float32)))
+        final = refit(session.ops, mine, found, genes, usages, comm)
+    usages = np.concatenate(comm.gather(final.usages.astype(np.float32)))
     if idle := int((~usages.any(axis=1)).sum()):
         warn(
             f"{idle} cell(s) are empty, or have no count among the selected genes; their "
@@ -220,13 +220,13 @@ def _find(counts: Counts, ks: list[int], given: dict[str, Any], ranks: Ranks) ->
 
 
 def find_programs(
-    counts: Counts, n_components: int | Iterable[int], given: dict[str, Any], comm: Any
+    counts: Counts, n_components: int | Iterable[int], given: dict[str, Any], mpi_comm: Any
 ) -> Programs:
     """`given` has the run controls of `gene_programs`. Every MPI rank gets the whole result."""
-    ranks = Ranks() if comm is None else MpiRanks(comm)
-    with contextlib.closing(ranks), ranks.guard():
-        with ranks.agreeing():
+    comm = Comm() if mpi_comm is None else MpiComm(mpi_comm)
+    with contextlib.closing(comm), comm.guard():
+        with comm.agreeing():
             check(RULES, given, NAME)
             ks = checked_ranks(n_components)
-        ranks.require_same({"n_components": str(ks), "The shape": str(counts.X.shape)})
-        return _find(counts, ks, given, ranks)
+        comm.require_same({"n_components": str(ks), "The shape": str(counts.X.shape)})
+        return _find(counts, ks, given, comm)

@@ -8,7 +8,7 @@ from gpunmf._backends.protocol import Backend
 from gpunmf._backends.types import HostArray
 from gpunmf._engine.factorization import solve_W
 from gpunmf._engine.loop import Controls
-from gpunmf._operands.ranks import Ranks
+from gpunmf._operands.comm import Comm
 from gpunmf._operands.resident import resident
 from gpunmf._programs.genes import Survey, count_blocks
 from gpunmf.solvers import HALS
@@ -52,21 +52,21 @@ def summing_to_one(rows: HostArray) -> HostArray:
 
 
 def refit(
-    ops: Backend, X: Any, found: Survey, genes: HostArray, usages: HostArray, ranks: Ranks
+    ops: Backend, X: Any, found: Survey, genes: HostArray, usages: HostArray, comm: Comm
 ) -> Refit:
     """Two passes over this rank's counts X, given its `usages` of components that sum to 1."""
-    order = np.argsort(-ranks.total(summing_to_one(usages).sum(axis=0)), kind="stable")
+    order = np.argsort(-comm.total(summing_to_one(usages).sum(axis=0)), kind="stable")
     usages, k = usages[:, order], len(order)
     shares = summing_to_one(usages)
     both, products = np.hstack([usages, shares]), np.zeros((X.shape[1], 2 * k))
     for rows, block in count_blocks(X):
         products += block.T @ (both[rows] * found.per_million[rows, None])
-    products, grams = ranks.total(products), ranks.total(both.T @ both)
+    products, grams = comm.total(products), comm.total(both.T @ both)
 
     spectra = nonnegative_least_squares(ops, grams[k:, k:], products[:, k:])
     mean, variance = found.scaled
     inverse_deviation = 1 / np.sqrt(np.where(variance > 0, variance, np.inf))
-    centred = products[:, :k] - np.outer(mean, ranks.total(usages.sum(axis=0)))
+    centred = products[:, :k] - np.outer(mean, comm.total(usages.sum(axis=0)))
     scores = np.linalg.lstsq(grams[:k, :k], centred.T * inverse_deviation)[0]
 
     weights = np.zeros((X.shape[1], k))

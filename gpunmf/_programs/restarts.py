@@ -12,7 +12,7 @@ from gpunmf._engine.starts import restart_seeds
 from gpunmf._estimators.consensus import many_restarts
 from gpunmf._estimators.job import Job
 from gpunmf._operands.base import digest_of
-from gpunmf._operands.ranks import Ranks
+from gpunmf._operands.comm import Comm
 from gpunmf.solvers._base import Solver
 
 
@@ -56,17 +56,17 @@ def _identity(job: Job, seed: int) -> str:
 
 
 def run_all(
-    job: Job, solver: Solver, ks: list[int], seed: int, controls: Controls, ranks: Ranks
+    job: Job, solver: Solver, ks: list[int], seed: int, controls: Controls, comm: Comm
 ) -> dict[int, list[Finished]]:
     """For each k, all `n_init` restarts in order."""
     folder, count = job.session.parameters["checkpoint"], job.session.parameters["n_init"]
-    with ranks.agreeing():
+    with comm.agreeing():
         store = Store(folder, "" if folder is None else _identity(job, seed))
-        saved = store.read() if ranks.rank == 0 else []
-    done = {(each.k, each.restart): each for each in ranks.first(saved)}
+        saved = store.read() if comm.rank == 0 else []
+    done = {(each.k, each.restart): each for each in comm.first(saved)}
     seeds, (n, m), mine = restart_seeds(seed, count), job.problem.X.shape, []
     left = [(k, restart) for k in ks for restart in range(count) if (k, restart) not in done]
-    tasks = left[ranks.rank :: ranks.size]
+    tasks = left[comm.rank :: comm.size]
     if controls.bar is not None:
         controls.bar.reset(len(tasks) * controls.max_iter)
     sample = row_sample(job.problem) if tasks else None
@@ -76,7 +76,7 @@ def run_all(
         for first in range(0, len(waiting), together):
             chosen = waiting[first : first + together]
             theirs = [seeds[restart] for restart in chosen]
-            found = many_restarts(job, solver, k, theirs, controls, Ranks(), sample)
+            found = many_restarts(job, solver, k, theirs, controls, Comm(), sample)
             group = [
                 Finished(k, restart, components, run.objectives[-1], run.outcome == "converged")
                 for restart, components, run in zip(
@@ -85,5 +85,5 @@ def run_all(
             ]
             store.write(group)
             mine += group
-    done |= {(each.k, each.restart): each for part in ranks.gather(mine) for each in part}
+    done |= {(each.k, each.restart): each for part in comm.gather(mine) for each in part}
     return {k: [done[k, restart] for restart in range(count)] for k in ks}

@@ -11,8 +11,8 @@ from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Su
 from gpunmf._losses import Frobenius, Loss
 from gpunmf._losses.base import Floors
 from gpunmf._operands.base import Operand
+from gpunmf._operands.comm import Comm
 from gpunmf._operands.observed import Lines
-from gpunmf._operands.ranks import Ranks
 from gpunmf._operands.similarity import Similarity
 from gpunmf.solvers._state import Pair
 
@@ -89,8 +89,8 @@ class Problem:
         return self.X.ops
 
     @property
-    def ranks(self) -> Ranks:
-        return self.X.ranks
+    def comm(self) -> Comm:
+        return self.X.comm
 
     @property
     def dtype(self) -> FloatType:
@@ -209,8 +209,8 @@ class SymmetricProblem:
         return self.M.ops
 
     @property
-    def ranks(self) -> Ranks:
-        return self.M.ranks
+    def comm(self) -> Comm:
+        return self.M.comm
 
     @property
     def dtype(self) -> FloatType:

@@ -159,7 +159,7 @@ class SANLS(Solver):
         """In rows of k numbers an iteration, with the gathering of H for each measurement."""
         columns, rows = self._sides(p, k)
         sent = columns.kept + rows.kept + 2 + columns.length / self.check_every
-        if p.ranks.size > 1 and (columns.by_default or rows.by_default) and sent > columns.length:
+        if p.comm.size > 1 and (columns.by_default or rows.by_default) and sent > columns.length:
             warn(
                 f"On this shape, DSANLS sends {sent / columns.length:.1f} times as much an "
                 "iteration as the exact solver. It pays on data with far more columns than rows; "
@@ -205,11 +205,11 @@ class SANLS(Solver):
 
     def _start(self, problem: Problem, factors: Pair) -> PairState:
         self._warn_of_traffic(problem, factors.H.shape[2])
-        bounds, rank = problem.X.partition().column_bounds, problem.ranks.rank
+        bounds, rank = problem.X.partition().column_bounds, problem.comm.rank
         return SanlsState(factors=factors, my_H=factors.H[:, bounds[rank] : bounds[rank + 1], :])
 
     def _step(self, problem: Problem, state: SanlsState, iteration: int) -> PairState:
-        p, part, rank = problem, problem.X.partition(), problem.ranks.rank
+        p, part, rank = problem, problem.X.partition(), problem.comm.rank
         W, H = state.factors.W, state.my_H
         rng = np.random.default_rng([p.seed, iteration])
         columns, rows = self._sides(p, W.shape[2])
@@ -224,7 +224,7 @@ class SANLS(Solver):
 
         if iteration % self.check_every and iteration != p.last_iteration:
             return SanlsState(factors=Pair(W, state.factors.H), my_H=H)
-        whole = p.ranks.concatenate(p.ops, H, np.diff(part.column_bounds).tolist())
+        whole = p.comm.concatenate(p.ops, H, np.diff(part.column_bounds).tolist())
         loss = p.X.sum_over_blocks(lambda block, w: p.loss.value(block, w, whole, p.guard), W)
         return SanlsState(
             factors=Pair(W, whole), objective=p.objective(Pair(W, whole), loss), my_H=H

@@ -1,4 +1,4 @@
-"""All of the library's MPI. `Ranks` is one process, and `MpiRanks` a communicator."""
+"""All of the library's MPI. `Comm` is one process, and `MpiComm` a communicator."""
 
 import contextlib
 import os
@@ -62,10 +62,12 @@ def everywhere(error: Error) -> Error:
     return error
 
 
-class Ranks:
+class Comm:
     rank = 0
     size = 1
     share = ALONE
+    mpi_comm: Any = None
+    """mpi4py's own object."""
 
     def close(self) -> None:
         """All ranks call this when they are done."""
@@ -117,25 +119,25 @@ def _launched_share() -> Share | None:
     return None
 
 
-class MpiRanks(Ranks):
+class MpiComm(Comm):
     """Talks on a duplicate of the communicator, so that the user's messages and ours never meet."""
 
     def __init__(self, comm: Any) -> None:
         self.mpi = require("mpi4py.MPI", "mpi")
         if comm is not None and not isinstance(comm, self.mpi.Intracomm):
             raise TypeError(f"comm is a {type(comm).__name__}. Pass an mpi4py communicator.")
-        self.comm = (self.mpi.COMM_WORLD if comm is None else comm).Dup()
-        self._any_size = require("mpi4py.util.pkl5", "mpi").Intracomm(self.comm)
-        self.rank, self.size = self.comm.Get_rank(), self.comm.Get_size()
+        self.mpi_comm = (self.mpi.COMM_WORLD if comm is None else comm).Dup()
+        self._any_size = require("mpi4py.util.pkl5", "mpi").Intracomm(self.mpi_comm)
+        self.rank, self.size = self.mpi_comm.Get_rank(), self.mpi_comm.Get_size()
         self.share = self._find_share()
         self.cuda_aware = all(self.gather(self._takes_device_buffers()))
 
     def close(self) -> None:
-        self.comm.Free()
+        self.mpi_comm.Free()
 
     def _find_share(self) -> Share:
         """Ranks outside the communicator cannot be asked, so the launcher speaks for them."""
-        machine, mine = self.comm.Split_type(self.mpi.COMM_TYPE_SHARED), my_cores()
+        machine, mine = self.mpi_comm.Split_type(self.mpi.COMM_TYPE_SHARED), my_cores()
         on_my_cores = sum(bool(mine & theirs) for theirs in machine.allgather(mine))
         seen = Share(machine.Get_rank(), machine.Get_size(), on_my_cores)
         machine.Free()
@@ -156,7 +158,7 @@ class MpiRanks(Ranks):
         return self._any_size.allgather(value)
 
     def first(self, value: Value) -> Value:
-        return self.comm.bcast(value)
+        return self.mpi_comm.bcast(value)
 
     def swap(self, value: Value, to: int, source: int) -> Value:
         return self._any_size.sendrecv(value, to, source=source)
@@ -174,7 +176,7 @@ class MpiRanks(Ranks):
         mine, result = self._buffers(ops, array, array.shape)
         for low in range(0, result.size, MOST_ELEMENTS):
             piece = slice(low, low + MOST_ELEMENTS)
-            self.comm.Allreduce(mine.ravel()[piece], result.ravel()[piece])
+            self.mpi_comm.Allreduce(mine.ravel()[piece], result.ravel()[piece])
         return ops.asarray(result)
 
     def concatenate(self, ops: Backend, array: Array, counts: list[int]) -> Array:
@@ -183,7 +185,7 @@ class MpiRanks(Ranks):
             return ops.asarray(np.concatenate(self.gather(ops.to_host(array)), axis=1))
         by_rows = xp.permute_dims(array, (1, 0, 2))
         mine, result = self._buffers(ops, by_rows, (sum(counts), restarts, k))
-        self.comm.Allgatherv(mine, [result, [count * restarts * k for count in counts]])
+        self.mpi_comm.Allgatherv(mine, [result, [count * restarts * k for count in counts]])
         return xp.permute_dims(ops.asarray(result), (1, 0, 2))
 
     @contextlib.contextmanager
@@ -195,7 +197,7 @@ class MpiRanks(Ranks):
                 print(f"gpunmf: rank {self.rank} failed; ending the job.", file=sys.stderr)
                 traceback.print_exc()
                 sys.stderr.flush()
-                self.comm.Abort(1)
+                self.mpi_comm.Abort(1)
             raise
 
     @contextlib.contextmanager
