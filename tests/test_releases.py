@@ -1,4 +1,4 @@
-"""What was released keeps working: every signature, flag and ordinary file, and every checkpoint."""
+"""What was released keeps working: every signature, flag, ordinary file and checkpoint."""
 
 import json
 import shutil

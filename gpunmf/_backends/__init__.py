@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpunmf._backends.cupy_loading import NoGpuError
 from gpunmf._backends.machine import ALONE, Share
 from gpunmf._backends.memory import on_gpu
 from gpunmf._backends.protocol import Backend
@@ -24,7 +25,7 @@ def select(device: str | None, data: Any = None, share: Share = ALONE) -> Backen
         try:
             index = int(found[1]) if found and found[1] else None
             return discovery.open_device(index, data, share.place if share != ALONE else None)
-        except discovery.NoGpuError:
+        except NoGpuError:
             if device != "auto":
                 raise
     from gpunmf._backends.cpu.backend import Cpu

@@ -6,6 +6,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
+from gpunmf._backends.cupy_loading import load_cupy
 from gpunmf._backends.types import Array
 
 _CUDA_MEMORY = (2, 13)
@@ -37,8 +38,6 @@ def adopted(array: Any) -> Array:
             array = xp.astype(array, xp.float32)
         if not _is_on_cuda(array):
             return np.from_dlpack(array)
-        from gpunmf._backends.cuda.discovery import load_cupy
-
         cupy, _ = load_cupy()
         _, index = array.__dlpack_device__()
         with cupy.cuda.Device(index):

@@ -7,7 +7,7 @@ from typing import Any
 
 from gpunmf import __version__, _backends
 from gpunmf._backends import checks
-from gpunmf._backends.cuda import discovery
+from gpunmf._backends.cupy_loading import BrokenGpuError, NoGpuError, load_cupy
 from gpunmf._backends.protocol import Backend
 
 _PACKAGES = (
@@ -40,14 +40,14 @@ def _find_device() -> tuple[Backend, bool]:
     with cpu.session():
         print(f"CPU: {platform.machine()}, {cpu.workers.team.size} threads")
     try:
-        cupy, count = discovery.load_cupy()
+        cupy, count = load_cupy()
         for index in range(count):
             card = cupy.cuda.runtime.getDeviceProperties(index)
             print(f"cuda:{index}: {card['name'].decode()}, sm_{card['major']}{card['minor']}")
         return _backends.select("cuda"), False
-    except discovery.NoGpuError as error:
+    except NoGpuError as error:
         print(error)
-        return cpu, isinstance(error, discovery.BrokenGpuError)
+        return cpu, isinstance(error, BrokenGpuError)
 
 
 def doctor(_: Namespace) -> int:

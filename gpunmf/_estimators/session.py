@@ -206,7 +206,7 @@ def _names_differ(given: list[str], fitted: list[str]) -> str:
 def open_session(
     call: Call, X: Data, *, reset: bool = True, shards: bool = False, mpi_comm: Any = None
 ) -> Iterator[Session]:
-    """Validate the parameters and X, and hold the device. With `mpi_comm`, all ranks have all of X."""
+    """Check the parameters and X, and hold the device. With `mpi_comm`, all ranks have all of X."""
     began, sharded = time.perf_counter(), isinstance(X, Sharded)
     if sharded and not shards:
         raise TypeError(f"{call.name} does not take Sharded data here. NMF and SymNMF do.")

@@ -1,4 +1,4 @@
-"""Finding a GPU that works, or saying what is missing."""
+"""Finding a GPU that works."""
 
 import functools
 from types import ModuleType
@@ -8,40 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpunmf._backends.cuda.backend import Cuda
+from gpunmf._backends.cupy_loading import BrokenGpuError, NoGpuError, load_cupy, no_gpu
 from gpunmf._backends.memory import is_sparse, on_gpu
 from gpunmf._backends.protocol import Backend
 from gpunmf._extras import install_hint
-
-
-class NoGpuError(RuntimeError):
-    pass
-
-
-class BrokenGpuError(NoGpuError):
-    """There is a GPU, but the libraries fail on it."""
-
-
-def _missing(
-    what: str, error: Exception, cure: str, kind: type[NoGpuError] = NoGpuError
-) -> NoGpuError:
-    detail = next(iter(str(error).strip().splitlines()), type(error).__name__)
-    return kind(f"No GPU can be used: {what} ({detail}). {cure}, or use device='cpu'.")
-
-
-def load_cupy() -> tuple[ModuleType, int]:
-    """CuPy, and the number of GPUs, which is at least 1."""
-    try:
-        import cupy
-    except ImportError as error:
-        cure = f"Run {install_hint('cuda13')} (or [cuda12] for an older driver)"
-        raise _missing("CuPy is not installed, or did not load", error, cure) from error
-    try:
-        if (count := cupy.cuda.runtime.getDeviceCount()) == 0:
-            raise RuntimeError("0 devices")
-    except RuntimeError as error:
-        cure = "Check nvidia-smi and CUDA_VISIBLE_DEVICES"
-        raise _missing("CuPy found no NVIDIA driver or device", error, cure) from error
-    return cupy, count
 
 
 @functools.cache
@@ -58,7 +28,7 @@ def _try_libraries(cupy: ModuleType, index: int) -> None:
         raise
     except Exception as error:
         cure = f"Run {install_hint('cuda13')} to get the CUDA libraries"
-        raise _missing(
+        raise no_gpu(
             f"a small product failed on GPU {index}", error, cure, BrokenGpuError
         ) from error
 
