@@ -27,7 +27,7 @@ def _probe_starts(p: Problem, solver: Solver, init: str | None, found: Pair) -> 
     """
     quickest, k = fastest(p.loss), found.W.shape[2]
     starts = []
-    if solver != quickest or (solver._multiplicative and init in ("custom", "nndsvd")):
+    if solver != quickest or (solver._traits.multiplicative and init in ("custom", "nndsvd")):
         start = lifted(p, found, LIFT * math.sqrt(p.X.level / k))
         starts.append(Pair(start.W, p.holding(start.H)))
     if init is not None and p.on_offset:

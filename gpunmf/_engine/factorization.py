@@ -64,16 +64,16 @@ def solve_W(
     always start afresh; other solvers start from `near`, or from 0."""
     problem = replace(problem, update_H=False)
     rows, k = problem.X.local_rows, H.shape[2]
-    if not solver._multiplicative:
+    if not solver._traits.multiplicative:
         controls = replace(controls, tol=controls.tol * CONVEX_TIGHTENING)
 
     def start(_: object) -> Pair:
-        if solver._multiplicative:
+        if solver._traits.multiplicative:
             return Pair(problem.flat_start(rows, H), H)
         return Pair(problem.ops.xp.zeros((1, rows, k), dtype=H.dtype) if near is None else near, H)
 
     (run,) = run_restarts(problem, solver, k, start, 1, controls)
-    if solver._multiplicative and controls.tol > 0:
+    if solver._traits.multiplicative and controls.tol > 0:
         run.factors = _settled(problem, run.result)
     return run
 
@@ -113,9 +113,9 @@ def _without_dead_components(p: Problem, factors: Pair) -> Pair:
 
 def tidied(problem: Problem, solver: Solver, factors: Pair, keep_sunk: bool = False) -> Pair:
     """With exact zeros where the data or a component is zero, or an entry has sunk to its floor."""
-    if solver._multiplicative and not keep_sunk:
+    if solver._traits.multiplicative and not keep_sunk:
         factors = _without_sunk_entries(problem, factors)
-    if not solver._reaches_zero:
+    if not solver._traits.reaches_zero:
         factors = _without_empty_lines(problem, factors)
     factors = _without_dead_components(problem, factors)
     return Pair(factors.W, problem.holding(factors.H))
@@ -126,7 +126,7 @@ def _polished(p: Problem, run: Run[Pair], factors: Pair, controls: Controls) -> 
     solver, before = fastest(p.loss), run.objectives[-1]
     last = solve_W(p, factors.H, controls, solver, near=factors.W)
     slack = 10 * controls.tol * (before + controls.tol * p.baseline)
-    if solver._multiplicative and last.objectives[-1] > before + slack:
+    if solver._traits.multiplicative and last.objectives[-1] > before + slack:
         last.factors = _settled(p, factors)
     return last
 
@@ -140,7 +140,7 @@ def finish(
         if polish is not None:
             last, solver = _polished(p, run, factors, polish), fastest(p.loss)
             factors = tidied(replace(p, update_H=False), solver, last.result)
-        known = solver._measures_exactly and not p.penalised
+        known = solver._traits.measures_exactly and not p.penalised
         loss = reported_loss(
             p.loss, X, factors.W, factors.H, last.objectives[-1] if known else None
         )

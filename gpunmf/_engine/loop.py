@@ -76,7 +76,7 @@ def batch_size(
     start_bytes: int = 0,
 ) -> int:
     """How many restarts to run at once; refuses a job in which not even one fits."""
-    ops, one_restart = problem.ops, solver._copies * factor_bytes
+    ops, one_restart = problem.ops, solver._traits.copies * factor_bytes
     kept = factor_bytes * restarts * keep_all
     size = min(restarts, ops.largest_batch(factor_bytes))
     with problem.comm.agreeing():
@@ -103,6 +103,7 @@ class Loop(Generic[Factors]):
         self, solver: Solver, problem: AnyProblem, controls: Controls, keep_all: bool = False
     ) -> None:
         self.solver = solver._method(problem)
+        self.traits = self.solver._traits
         self.problem = problem
         self.controls = controls
         self.keep_all = keep_all
@@ -146,7 +147,7 @@ class Loop(Generic[Factors]):
 
     def _iterate(self) -> bool:
         """Until the batch is empty or out of iterations; True if the user stopped it."""
-        controls, keeps_best = self.controls, not self.solver._monotone
+        controls, keeps_best = self.controls, not self.traits.monotone
         watched = self.calls_back or controls.bar is not None
         earlier = self.state.factors if self.iteration and keeps_best else None
         while self.running and self.iteration < controls.max_iter:
@@ -217,7 +218,7 @@ class Loop(Generic[Factors]):
         latest, problem = run.recent[-1], self.problem
         slack = self.controls.tol * problem.progress_scale(latest) + problem.noise
         behind, moving = latest - run.objectives[-1], max(run.recent) - min(run.recent)
-        return self.solver._overshoots and min(behind, moving) > slack
+        return self.traits.overshoots and min(behind, moving) > slack
 
     def _report(self) -> dict[str, Any]:
         best = min(run.objectives[-1] for run in self.running)
@@ -278,7 +279,7 @@ class Loop(Generic[Factors]):
         runs: list[Run[Factors]] = [Run(**run) for run in saved["runs"]]
         for run, fields in zip(runs, saved["runs"], strict=True):
             if run.factors is not None:
-                kind = Single if self.solver._symmetric else Pair
+                kind = Single if self.traits.symmetric else Pair
                 run.factors = cast(Factors, kind.from_dict(ops, dtype, fields["factors"]))
         cut_short = any(run.outcome == "exhausted" for run in runs)
         if limit < saved["iteration"] or (cut_short and limit < saved["max_iter"]):

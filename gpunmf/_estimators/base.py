@@ -36,8 +36,8 @@ from gpunmf.solvers._base import Solver
 SOLVERS: dict[str, type[Solver]] = {
     kind._name: kind for name in solvers.__all__ if (kind := getattr(solvers, name)) is not Solver
 }
-NMF_SOLVERS = {name: kind for name, kind in SOLVERS.items() if not kind._symmetric}
-SYMMETRIC_SOLVERS = {name: kind for name, kind in SOLVERS.items() if kind._symmetric}
+NMF_SOLVERS = {name: kind for name, kind in SOLVERS.items() if not kind()._traits.symmetric}
+SYMMETRIC_SOLVERS = {name: kind for name, kind in SOLVERS.items() if kind()._traits.symmetric}
 
 COMMON: dict[str, Rule] = {"random_state": SEED, "device": TEXT | NONE}
 ITERATIVE = COMMON | {"tol": NONNEGATIVE, "max_iter": COUNT, "verbose": integer(0) | BOOLEAN}

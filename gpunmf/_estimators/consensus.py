@@ -59,7 +59,9 @@ def shared_job(session: Session, masked: bool = False) -> tuple[Job, Solver]:
     with session.comm.agreeing():
         masked = masked or session.parameters["missing_values"] is not None
         solver = choose_solver(session.parameters["solver"], loss_of(session), masked)
-        job = make_job(replace(session, comm=Comm()), may_stream=solver._streams and not masked)
+        job = make_job(
+            replace(session, comm=Comm()), may_stream=solver._traits.streams and not masked
+        )
     if session.comm.size > 1:
         session.comm.require_same({"The hash of X": job.problem.X.digest()[:12]})
     return job, solver

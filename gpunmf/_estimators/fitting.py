@@ -26,9 +26,8 @@ from gpunmf._operands.containers import Data, Names
 from gpunmf._operands.inputs import aligned, check_entries, float_type
 from gpunmf._operands.resident import Dense, Sparse
 from gpunmf._warnings import warn
-from gpunmf.solvers._base import Feature, Solver
+from gpunmf.solvers._base import Ability, Solver
 from gpunmf.solvers._state import Pair
-from gpunmf.solvers._volume import MinimumVolume
 
 EXACT_TIGHTENING, EXACT_ITERATIONS = 1e-6, 25
 """Times `tol` and `max_iter`: what multiplicative steps need to solve for W exactly."""
@@ -89,20 +88,20 @@ def _check_pairings(session: Session, masked: bool, graph: Data | None) -> None:
 
 
 def chosen_solver(
-    session: Session, masked: bool, needs: Sequence[Feature] = (), graph: Data | None = None
+    session: Session, masked: bool, needs: Sequence[Ability] = (), graph: Data | None = None
 ) -> Solver:
     given = session.parameters
     asked = {
-        Feature.GRAPH: given["alpha_graph"],
-        Feature.SHUFFLE: given["shuffle"],
-        Feature.NEGATIVE: given["allow_negative"],
-        Feature.VOLUME: given["alpha_volume"],
+        Ability.GRAPH: given["alpha_graph"],
+        Ability.SHUFFLE: given["shuffle"],
+        Ability.NEGATIVE: given["allow_negative"],
+        Ability.VOLUME: given["alpha_volume"],
     }
     with session.comm.agreeing():
         _check_pairings(session, masked, graph)
         options = [*(feature for feature, value in asked.items() if value), *needs]
         solver = choose_solver(given["solver"], loss_of(session), masked, options)
-    if given["init"] == "nndsvd" and solver._multiplicative and Feature.FIXED_H not in needs:
+    if given["init"] == "nndsvd" and solver._traits.multiplicative and Ability.FIXED_H not in needs:
         warn(
             f"The multiplicative solver {solver._name!r} cannot move the zeros of "
             "init='nndsvd'. Use 'nndsvda'."
@@ -135,13 +134,13 @@ def prepare(session: Session, extras: Extras) -> Fit:
     session.comm.require_same({"known": "None" if extras.known is None else "given"})
     known = None if extras.known is None else checked_known(session, extras.known)
     known = known if known is not None and len(known) else None
-    needs = [] if known is None else [Feature.KNOWN]
+    needs = [] if known is None else [Ability.KNOWN]
     solver = chosen_solver(session, entries.observed is not None, needs, extras.graph)
     all_known = known is not None and given["n_components"] in ("auto", len(known))
     job = make_job(
         session,
         entries,
-        may_stream=solver._streams and not given["alpha_graph"],
+        may_stream=solver._traits.streams and not given["alpha_graph"],
         wide=all_known and not loss_of(session).is_least_squares,
     )
     return Fit(_with_graph(job, extras.graph) if given["alpha_graph"] else job, solver, known)
@@ -165,7 +164,7 @@ def _refit(job: Job, solver: Solver, checkpoint: Checkpoint | None) -> Outcome:
     if tol > 0:
         solver, problem = fastest(problem.loss), replace(problem, shuffle=False)
         limit = transform_controls(limit, tol).max_iter
-        if solver._multiplicative:
+        if solver._traits.multiplicative:
             tol, limit = tol * EXACT_TIGHTENING, limit * EXACT_ITERATIONS
     with job.session.controls(1, job.objective_unit, checkpoint, limit) as controls:
         run = solve_W(problem, H, replace(controls, tol=tol), solver)
@@ -196,7 +195,6 @@ def solve(fit: Fit, k: int, custom: tuple[Matrix, Matrix] | None) -> Outcome:
     if given["alpha_volume"] and problem.baseline > 0:
         plain = Controls(limit, tol)
         problem, starts = with_volume(problem, solver, k, starts, given["alpha_volume"], plain)
-        solver = MinimumVolume()
     with session.controls(restarts, job.objective_unit, checkpoint) as controls:
         (run,) = run_restarts(problem, solver, k, starts, restarts, controls)
     if stall := diagnosis.plateau(problem, solver, given["init"], run, tol):

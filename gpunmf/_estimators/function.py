@@ -12,7 +12,7 @@ from gpunmf._estimators.parameters import BOOLEAN, Seed, check, integer
 from gpunmf._estimators.session import open_session
 from gpunmf._operands.containers import Data, Names
 from gpunmf._warnings import warn
-from gpunmf.solvers._base import Feature, Solver
+from gpunmf.solvers._base import Ability, Solver
 
 NAME = "non_negative_factorization"
 
@@ -22,7 +22,7 @@ def _solve_with_fixed(
 ) -> tuple[Matrix, Matrix, int]:
     """What `transform` does, except that `tol=0` asks for the solver's own iterates."""
     with open_session(model._call(NAME), X, shards=True) as session:
-        solver = chosen_solver(session, masked=False, needs=[Feature.FIXED_H])
+        solver = chosen_solver(session, masked=False, needs=[Ability.FIXED_H])
         with session.comm.agreeing():
             k = session.matrix.shape[1] if model.n_components is None else model.n_components
             H = checked_factor(

@@ -12,7 +12,7 @@ import numpy as np
 from gpunmf._backends.constants import MAX_SWEEPS
 from gpunmf._backends.protocol import Sweeps, Swept
 from gpunmf._backends.types import Factor, Gram
-from gpunmf.solvers._base import Solver, column, per_restart, shifted, trace
+from gpunmf.solvers._base import Solver, Traits, column, per_restart, shifted, trace
 from gpunmf.solvers._problems import SymmetricProblem
 from gpunmf.solvers._state import OnHost, Single, SingleState
 
@@ -52,15 +52,11 @@ class ANLS(Solver):
 
     _name = "anls"
     _state = AnlsState
-    _symmetric = True
+    _traits = Traits(symmetric=True, monotone=False)
 
     def __post_init__(self) -> None:
         self._require_positive("penalty")
         self._require_count("sweeps", 1, MAX_SWEEPS)
-
-    @property
-    def _monotone(self) -> bool:
-        return False
 
     def _start(self, problem: SymmetricProblem, factors: Single) -> SingleState:
         E, gram = factors.E, problem.ops.gram(factors.E)

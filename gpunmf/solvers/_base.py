@@ -13,7 +13,7 @@ from gpunmf._operands.base import float_type_of
 from gpunmf.solvers._state import State
 
 
-class Feature(enum.Enum):
+class Ability(enum.Enum):
     """What only some solvers support, in the words of an error message."""
 
     DIVERGENCE = "a beta_loss other than 'frobenius'"
@@ -25,6 +25,27 @@ class Feature(enum.Enum):
     NEGATIVE = "allow_negative=True"
     KNOWN = "known components"
     VOLUME = "alpha_volume"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """All that the rest of the library may know of a solver."""
+
+    abilities: frozenset[Ability] = frozenset()
+    symmetric: bool = False
+    streams: bool = True
+    """Whether it reaches X through `Operand.scan` alone."""
+    multiplicative: bool = False
+    monotone: bool = True
+    """If not, the loop keeps the best iterate."""
+    overshoots: bool = False
+    """Whether a rise of its objective comes from momentum, and is made good by later steps."""
+    measures_exactly: bool = False
+    """Whether its objective is that of the factors as they are returned, with no floor."""
+    reaches_zero: bool = False
+    """Whether an empty row of X gets exact zeros by the solver's own steps."""
+    copies: int = 8
+    """How many arrays of the factors' size can exist at once."""
 
 
 def added(default: Any) -> Any:
@@ -47,27 +68,10 @@ class Solver:
 
     _name: ClassVar[str]
     _state: ClassVar[type[State]]
-    _symmetric: ClassVar[bool] = False
-    _supports: ClassVar[frozenset[Feature]] = frozenset()
-    _streams: ClassVar[bool] = True
-    """Whether it reaches X through `Operand.scan` alone."""
-    _multiplicative: ClassVar[bool] = False
-    _measures_exactly: ClassVar[bool] = False
-    """Whether its objective is that of the factors as they are returned, with no floor."""
-    _overshoots: ClassVar[bool] = False
-    """Whether a rise of its objective comes from momentum, and is made good by later steps."""
-    _copies: ClassVar[int] = 8
-    """How many arrays of the factors' size can exist at once."""
 
     @property
-    def _monotone(self) -> bool:
-        """If not, the loop keeps the best iterate."""
-        return True
-
-    @property
-    def _reaches_zero(self) -> bool:
-        """Whether an empty row of X gets exact zeros by the solver's own steps."""
-        return False
+    def _traits(self) -> Traits:
+        return Traits()
 
     def _identity(self) -> str:
         values = {option: getattr(self, option.name) for option in fields(self)}
@@ -78,12 +82,8 @@ class Solver:
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _for_least_squares(self) -> "Solver":
-        """A quicker form for that loss, if there is one."""
-        return self
-
     def _method(self, problem: Any) -> "Solver":
-        """The solver whose hooks run this problem."""
+        """The form of this solver whose `_start` and `_step` suit the problem."""
         return self
 
     def _start(self, problem: Any, factors: Any) -> State:

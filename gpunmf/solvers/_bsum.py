@@ -18,7 +18,7 @@ import numpy as np
 
 from gpunmf._backends.protocol import RowRule, Visits
 from gpunmf._backends.types import Factor, Sums
-from gpunmf.solvers._base import Solver, added, per_restart
+from gpunmf.solvers._base import Solver, Traits, added, per_restart
 from gpunmf.solvers._problems import SymmetricProblem
 from gpunmf.solvers._state import Single, SingleState
 
@@ -94,7 +94,6 @@ class SBSUM(Solver):
 
     _name = "sbsum"
     _state = SingleState
-    _symmetric = True
 
     def __post_init__(self) -> None:
         self._require_choice("order", "auto", "cyclic", "permuted", "colour")
@@ -104,8 +103,8 @@ class SBSUM(Solver):
         self._require("step", fits, "at most 1, and needs order='colour'")
 
     @property
-    def _monotone(self) -> bool:
-        return self.step is None
+    def _traits(self) -> Traits:
+        return Traits(symmetric=True, monotone=self.step is None)
 
     def _rule(self, l1: float) -> RowRule:
         return RowRule(0, l1, passes=self.repeats)

@@ -19,11 +19,13 @@ from gpunmf._backends.types import Array, Factor, Gram, HostArray
 from gpunmf._operands.base import ByRow, Resident
 from gpunmf._operands.weighting import Weighting
 from gpunmf.solvers import _hals_control as control
-from gpunmf.solvers._base import Feature, Solver, per_restart, shifted
+from gpunmf.solvers._base import Ability, Solver, Traits, per_restart, shifted
 from gpunmf.solvers._hals_control import Momentum
 from gpunmf.solvers._problems import Penalty, Problem
 from gpunmf.solvers._state import OnHost, Pair, PairState
+from gpunmf.solvers._volume import MinimumVolume
 
+OF_SWEEPS = frozenset({Ability.MASK, Ability.FIXED_H, Ability.NEGATIVE, Ability.KNOWN})
 FIXED_SWEEPS = 8
 """For each iteration with H fixed."""
 SETTLED = 8
@@ -133,11 +135,6 @@ class HALS(Solver):
 
     _name = "hals"
     _state: ClassVar[type[PairState]] = HalsState
-    _supports = frozenset(
-        {Feature.MASK, Feature.FIXED_H, Feature.NEGATIVE, Feature.KNOWN, Feature.VOLUME}
-    )
-    _measures_exactly = True
-    _overshoots = True
 
     def __post_init__(self) -> None:
         self._require_count("max_sweeps", 1, MAX_SWEEPS)
@@ -145,19 +142,19 @@ class HALS(Solver):
         self._require_choice("extrapolate", True, False)
 
     @property
-    def _monotone(self) -> bool:
-        return not self.extrapolate
-
-    @property
-    def _reaches_zero(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return Traits(
+            abilities=OF_SWEEPS | {Ability.VOLUME},
+            monotone=not self.extrapolate,
+            overshoots=True,
+            measures_exactly=True,
+            reaches_zero=True,
+        )
 
     def _method(self, problem: Problem) -> Solver:
-        return (
-            self
-            if problem.update_H
-            else FixedHALS(self.max_sweeps, self.sweep_tol, self.extrapolate)
-        )
+        if not problem.update_H:
+            return FixedHALS(self.max_sweeps, self.sweep_tol, self.extrapolate)
+        return self if problem.volume is None else MinimumVolume()
 
     def _how(
         self, count: HostArray, previous: Factor, momentum: Momentum, iteration: int, fixed: int = 0
@@ -315,12 +312,9 @@ class CD(Solver):
     """
 
     _name = "cd"
-    _supports = HALS._supports - {Feature.VOLUME} | {Feature.SHUFFLE}
-    _measures_exactly = True
-
-    @property
-    def _reaches_zero(self) -> bool:
-        return True
+    _traits = Traits(
+        abilities=OF_SWEEPS | {Ability.SHUFFLE}, measures_exactly=True, reaches_zero=True
+    )
 
     def _method(self, problem: Problem) -> Solver:
         return HALS(max_sweeps=1, extrapolate=False)._method(problem)

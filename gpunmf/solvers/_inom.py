@@ -18,7 +18,7 @@ from gpunmf.solvers._alternating import (
     normalised,
     with_change_rule,
 )
-from gpunmf.solvers._base import Feature, Solver, per_restart
+from gpunmf.solvers._base import Ability, Solver, Traits, per_restart
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair, PairState
 
@@ -45,7 +45,7 @@ class INOM(Solver):
 
     _name = "inom"
     _state = AlternatingState
-    _supports = frozenset({Feature.FIXED_H, Feature.NEGATIVE})
+    _traits = Traits(abilities=frozenset({Ability.FIXED_H, Ability.NEGATIVE}))
 
     def __post_init__(self) -> None:
         self._require_positive("change_tol", optional=True)

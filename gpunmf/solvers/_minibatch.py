@@ -15,7 +15,7 @@ from gpunmf._backends.constants import MAX_SWEEPS
 from gpunmf._backends.protocol import StepRule, Sweeps
 from gpunmf._backends.types import Array, Factor, HostArray, Sums
 from gpunmf._operands.base import Resident
-from gpunmf.solvers._base import Feature, Solver, per_restart, shifted
+from gpunmf.solvers._base import Solver, per_restart, shifted
 from gpunmf.solvers._hals import HalfStep, descend
 from gpunmf.solvers._problems import Penalty, Problem
 from gpunmf.solvers._state import OnHost, Pair, PairState, Record
@@ -203,8 +203,6 @@ class MiniBatchCD(MiniBatch):
 
 @dataclass(frozen=True)
 class MiniBatchMU(MiniBatch):
-    _supports = frozenset({Feature.DIVERGENCE})
-
     def _empty_sums(self, p: Problem, H: Factor) -> RunningSums:
         return RunningSums(p.ops.xp.zeros_like(H), p.ops.xp.zeros_like(H), per_restart(H, 0.0))
 

@@ -18,9 +18,11 @@ from gpunmf._backends.protocol import StepRule
 from gpunmf._backends.types import Factor, Gram, HostArray, Sums
 from gpunmf._operands.base import ByRow, Resident
 from gpunmf.solvers._alternating import AlternatingState, Updated, alternate
-from gpunmf.solvers._base import Feature, Solver, per_restart
+from gpunmf.solvers._base import Ability, Solver, Traits, per_restart
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import OnHost, Pair, PairState
+
+ABILITIES = frozenset({Ability.DIVERGENCE, Ability.DIVERGENCE_MASK, Ability.FIXED_H, Ability.KNOWN})
 
 
 @dataclass(slots=True, kw_only=True)
@@ -96,26 +98,23 @@ class MU(Solver):
 
     _name = "mu"
     _state = MuState
-    _supports = frozenset(
-        {Feature.DIVERGENCE, Feature.DIVERGENCE_MASK, Feature.FIXED_H, Feature.KNOWN}
-    )
-    _multiplicative = True
-    _overshoots = True
-    _copies = 10
 
     def __post_init__(self) -> None:
         self._require_choice("extrapolate", True, False)
 
     @property
-    def _monotone(self) -> bool:
-        return not self.extrapolate
+    def _traits(self) -> Traits:
+        return Traits(
+            abilities=ABILITIES,
+            multiplicative=True,
+            monotone=not self.extrapolate,
+            overshoots=True,
+            reaches_zero=not self.extrapolate,
+            copies=10,
+        )
 
-    @property
-    def _reaches_zero(self) -> bool:
-        return not self.extrapolate
-
-    def _for_least_squares(self) -> Solver:
-        return self if self.extrapolate else GramMU()
+    def _method(self, problem: Problem) -> Solver:
+        return GramMU() if problem.loss.is_least_squares and not self.extrapolate else self
 
     def _with_momentum(self, p: Problem, new: Pair, old: Pair, streak: HostArray) -> Pair:
         """Nesterov's weights, restarted in part when the objective rises."""
@@ -162,11 +161,7 @@ class GramMU(Solver):
 
     _name = "mu"
     _state = AlternatingState
-    _multiplicative = True
-
-    @property
-    def _reaches_zero(self) -> bool:
-        return True
+    _traits = Traits(multiplicative=True, reaches_zero=True)
 
     def _start(self, problem: Problem, factors: Pair) -> PairState:
         return AlternatingState(factors=factors, gram_H=problem.ops.gram(factors.H))

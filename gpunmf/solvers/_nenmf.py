@@ -18,7 +18,7 @@ import numpy as np
 from gpunmf._backends.constants import NESTEROV_QUICK_STEPS
 from gpunmf._backends.types import Array, Factor, Gram, HostArray, Sums
 from gpunmf.solvers._alternating import AlternatingState, Update, Updated, alternate
-from gpunmf.solvers._base import Feature, Solver, added, column, per_restart, shifted
+from gpunmf.solvers._base import Ability, Solver, Traits, added, column, per_restart, shifted
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import OnHost, Pair, PairState
 
@@ -88,7 +88,7 @@ class NeNMF(Solver):
 
     _name = "nenmf"
     _state = NenmfState
-    _supports = frozenset({Feature.GRAPH, Feature.FIXED_H, Feature.NEGATIVE})
+    _traits = Traits(abilities=frozenset({Ability.GRAPH, Ability.FIXED_H, Ability.NEGATIVE}))
 
     def __post_init__(self) -> None:
         self._require_count("max_steps")

@@ -17,7 +17,7 @@ from gpunmf._backends.protocol import StepRule
 from gpunmf._backends.types import Factor, Gram, HostArray
 from gpunmf._operands.base import ByRow
 from gpunmf.solvers._alternating import AlternatingState, normalised, with_change_rule
-from gpunmf.solvers._base import Solver, added, column, per_restart
+from gpunmf.solvers._base import Solver, Traits, added, column, per_restart
 from gpunmf.solvers._problems import Penalty, Problem
 from gpunmf.solvers._state import OnHost, Pair, PairState
 
@@ -108,7 +108,7 @@ class PARINOM(Solver):
 
     _name = "parinom"
     _state = ParinomState
-    _multiplicative = True
+    _traits = Traits(multiplicative=True)
 
     def __post_init__(self) -> None:
         self._require_positive("change_tol", optional=True)
@@ -149,7 +149,7 @@ class AccPARINOM(PARINOM):
     floor: float = added(1e-6)
 
     _name = "acc-parinom"
-    _copies = 18
+    _traits = Traits(multiplicative=True, copies=18)
 
     def __post_init__(self) -> None:
         super().__post_init__()

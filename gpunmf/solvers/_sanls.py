@@ -19,7 +19,7 @@ from gpunmf._backends.protocol import Sweeps
 from gpunmf._backends.types import Array, Factor, Gram, Sums
 from gpunmf._operands.base import Resident
 from gpunmf._warnings import warn
-from gpunmf.solvers._base import Feature, Solver, added, per_restart, shifted
+from gpunmf.solvers._base import Ability, Solver, Traits, added, per_restart, shifted
 from gpunmf.solvers._problems import Penalty, Problem
 from gpunmf.solvers._state import Pair, PairState
 
@@ -106,9 +106,8 @@ class SANLS(Solver):
     schedule: str = added("adaptive")
 
     _name = "sanls"
-    _supports = frozenset({Feature.NEGATIVE})
     _state = SanlsState
-    _streams = False
+    _traits = Traits(abilities=frozenset({Ability.NEGATIVE}), streams=False, monotone=False)
 
     def __post_init__(self) -> None:
         self._require_choice("sketch", "subsample", "gaussian")
@@ -121,10 +120,6 @@ class SANLS(Solver):
             size = getattr(self, name)
             valid = size is None or size <= 1 or isinstance(size, numbers.Integral)
             self._require(name, valid, "a count, or a fraction up to 1.0")
-
-    @property
-    def _monotone(self) -> bool:
-        return False
 
     def _size(self, asked: float | None, length: int, other_length: int, k: int) -> int:
         if asked is not None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpunmf._backends.protocol import Sweeps
 from gpunmf._backends.types import Factor
-from gpunmf.solvers._base import Solver, column, per_restart, shifted, trace
+from gpunmf.solvers._base import Solver, Traits, column, per_restart, shifted, trace
 from gpunmf.solvers._problems import SymmetricProblem
 from gpunmf.solvers._state import OnHost, Single, SingleState
 
@@ -61,15 +61,10 @@ class Splitting(Solver):
 
     _name = "splitting"
     _state = SplittingState
-    _symmetric = True
-    _copies = 10
+    _traits = Traits(symmetric=True, monotone=False, copies=10)
 
     def __post_init__(self) -> None:
         self._require_positive("tau", optional=True)
-
-    @property
-    def _monotone(self) -> bool:
-        return False
 
     def _start(self, problem: SymmetricProblem, factors: Single) -> SplittingState:
         p, ops, E = problem, problem.ops, factors.E

@@ -17,7 +17,7 @@ import numpy as np
 from gpunmf._backends.protocol import Sweeps
 from gpunmf._backends.types import Factor, Gram, HostArray
 from gpunmf._operands.base import ByRow, Resident
-from gpunmf.solvers._base import Solver, column, per_restart
+from gpunmf.solvers._base import Solver, Traits, column, per_restart
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import OnHost, Pair, PairState
 
@@ -50,15 +50,7 @@ def _following(gram: HostArray, overlap: HostArray) -> HostArray:
 class MinimumVolume(Solver):
     _name = "hals"
     _state = VolumeState
-    _overshoots = True
-
-    @property
-    def _monotone(self) -> bool:
-        return False
-
-    @property
-    def _reaches_zero(self) -> bool:
-        return True
+    _traits = Traits(monotone=False, overshoots=True, reaches_zero=True)
 
     def _start(self, problem: Problem, factors: Pair) -> PairState:
         ops, xp = problem.ops, problem.ops.xp
