@@ -12,7 +12,7 @@ import gpunmf
 from benchmarks import generators, peers
 from benchmarks.measure import matched_cosines, timed
 from benchmarks.report import Report
-from gpunmf._engine.starts import restart_seeds
+from gpunmf._engine.starts.random import restart_seeds
 
 
 def _their_error(X: Any, seed: int, **options: Any) -> float:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from gpunmf._operands.comm import Sharded
     from gpunmf._programs.annotated import gene_programs
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "NMF",
     "ConsensusNMF",

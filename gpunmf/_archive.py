@@ -20,7 +20,8 @@ import scipy.sparse as sp
 
 from gpunmf._backends.memory import to_host
 
-FORMAT, VERSION = "gpunmf", 2
+FORMAT = "gpunmf"
+VERSION = 3
 PathLike = str | os.PathLike[str]
 
 

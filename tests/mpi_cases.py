@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import gpunmf
 from benchmarks.counting import CountingComm
-from gpunmf._engine import compressed
+from gpunmf._engine.starts import compressed
 from gpunmf._operands.comm import MpiComm
 from gpunmf.solvers import SANLS, SBSUM, VBSUM, NeNMF
 from tests.cuda import host

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 import gpunmf
 from benchmarks.measure import peak_bytes
 from gpunmf import _backends
-from gpunmf._engine.starts import nmf_starts
+from gpunmf._engine.starts.named import named_starts
 from gpunmf._operands.resident import resident
 from tests.problems import (
     FORMS,
@@ -143,7 +143,7 @@ def test_more_components_than_the_rank(options, k):
 
 
 def test_svd_starts_pad_or_say_why_not():
-    padded = nmf_starts(resident(_backends.select("cpu"), L), 6, "nndsvd", [0])(range(1))
+    padded = named_starts(resident(_backends.select("cpu"), L), 6, "nndsvd", [0])(range(1))
     assert np.linalg.matrix_rank(padded.W[0]) == np.linalg.matrix_rank(padded.H[0]) == 6
     with pytest.raises(ValueError, match="no more singular vectors"):
         factorize(L, 25, init="nndsvd")

@@ -79,7 +79,7 @@ def test_cluster_and_rank(run):
         ("fit gaps.csv -k 2 -o out", 1, "--missing nan"),
         ("fit scaled.h5ad -k 2 -o out", 1, "--key raw"),
         ("fit data.csv -k 2 -o out --prepare log", 2, "log1p"),
-        ("fit data.csv -k 2 -o out --consensus --weights data.csv", 1, "--restarts"),
+        ("fit data.csv -k 2 -o out --consensus --alpha-volume 1", 1, "--restarts"),
         ("rank data.csv --ranks 5:2", 2, "FIRST:LAST"),
         ("transform data.csv data.csv -o out", 1, "not a gpunmf model"),
     ],

@@ -17,7 +17,8 @@ from sklearn.utils.estimator_checks import check_estimator
 import gpunmf
 from gpunmf import _backends
 from gpunmf._backends.cpu.backend import Cpu
-from gpunmf._engine.starts import nmf_starts, restart_seeds
+from gpunmf._engine.starts.named import named_starts
+from gpunmf._engine.starts.random import restart_seeds
 from gpunmf._operands.resident import resident
 from tests.problems import NMF_SOLVERS, assert_close, factorize, low_rank, uniform
 
@@ -73,7 +74,7 @@ def test_transform_solves_nonnegative_least_squares():
 def test_svd_starts_are_scikit_learns_when_the_largest_entry_is_one(init):
     X = low_rank(60, 50, 6) + 0.01 * uniform(60, 50)
     X /= X.max()
-    ours = nmf_starts(resident(_backends.select("cpu"), X), 5, init, [0])(range(1))
+    ours = named_starts(resident(_backends.select("cpu"), X), 5, init, [0])(range(1))
     W, H = sklearn.decomposition._nmf._initialize_nmf(X, 5, init, random_state=0)
     assert_close(ours.W[0], W, 1e-6)
     assert_close(ours.H[0].T, H, 1e-6)

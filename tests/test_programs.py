@@ -11,9 +11,10 @@ from scipy.optimize import nnls
 import gpunmf
 from benchmarks.launch import mpiexec
 from gpunmf import _backends
+from gpunmf._fit import many_restarts
 from gpunmf._operands.comm import Comm
 from gpunmf._operands.on_disk import OnDisk
-from gpunmf._programs import genes, restarts
+from gpunmf._programs import genes
 from gpunmf._programs.refit import refit
 from tests.problems import assert_close, planted_cells, table
 
@@ -89,7 +90,7 @@ def test_an_atlas_is_read_a_few_times_and_begun_on_a_sample(tmp_path, monkeypatc
     X, _, usages = planted_cells(seed=0)
     annotated(X).write_h5ad(tmp_path / "x.h5ad")
     monkeypatch.setattr("gpunmf._programs.job.MOST_HELD_BYTES", 0)
-    monkeypatch.setattr("gpunmf._engine.sampled.LEAST_ROWS", X.shape[0] // 4)
+    monkeypatch.setattr("gpunmf._engine.starts.sampled.LEAST_ROWS", X.shape[0] // 4)
     load, rows_read = OnDisk.load, []
     monkeypatch.setattr(OnDisk, "load", lambda self: rows_read.append(len(self.rows)) or load(self))
     backed = anndata.read_h5ad(tmp_path / "x.h5ad", "r")
@@ -152,15 +153,15 @@ LINE = "programs {0}/x.h5ad -k 3:4 --genes 70 --restarts 4 -o {0}/"
 
 def test_the_command_resumes_from_finished_restarts(run, tmp_path, monkeypatch):
     annotated().write_h5ad("x.h5ad")
-    many, ranks = restarts.many_restarts, []
+    many, ranks = many_restarts.run_some, []
 
-    def dying_once(job, solver, k, *rest):
+    def dying_once(problem, solver, k, *rest):
         ranks.append(k)
         if len(ranks) == 2:
             raise MemoryError
-        return many(job, solver, k, *rest)
+        return many(problem, solver, k, *rest)
 
-    monkeypatch.setattr(restarts, "many_restarts", dying_once)
+    monkeypatch.setattr(many_restarts, "run_some", dying_once)
     run(LINE.format(tmp_path) + "out", 1)
     assert "Resuming" in run(LINE.format(tmp_path) + "out")
     assert ranks == [3, 4, 4]

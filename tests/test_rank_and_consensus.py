@@ -8,7 +8,7 @@ import gpunmf
 from benchmarks.generators import planted_rank
 from benchmarks.measure import peak_bytes
 from gpunmf import _backends
-from gpunmf._engine import consensus, cross_validation
+from gpunmf._engine import cross_validation, merging
 from gpunmf._operands.resident import resident
 from tests.problems import FORMS, assert_close, low_rank, uniform
 
@@ -39,13 +39,11 @@ def test_consensus_finds_the_planted_components():
 
 def test_outliers_are_dropped_and_identical_components_are_at_distance_zero():
     pool = np.array([PARTS * scale for scale in range(1, 11)])
-    merged = consensus.merge(pool, 0.0, 0)
+    merged = merging.merge(pool, 0.0, 0)
     np.testing.assert_array_equal(merged.stability, 1)
     pool[3, 1] = np.eye(40)[np.argmin(PARTS.sum(axis=0))]
     assert (
-        consensus.merge(pool, 0.5, 0).stability.min()
-        == 1
-        > consensus.merge(pool, 2, 0).stability.min()
+        merging.merge(pool, 0.5, 0).stability.min() == 1 > merging.merge(pool, 2, 0).stability.min()
     )
 
 
@@ -90,7 +88,7 @@ def test_stability_prefers_the_planted_rank():
 def test_cophenetic_correlation_of_a_known_tree():
     together = 1 - np.array([[0, 0.1, 0.4], [0.1, 0, 0.8], [0.4, 0.8, 0]])
     expected = np.corrcoef([0.1, 0.4, 0.8], [0.1, 0.6, 0.6])[0, 1]
-    assert consensus.cophenetic_correlation(together) == pytest.approx(expected)
+    assert merging.cophenetic_correlation(together) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("method", ["cv", "stability"])

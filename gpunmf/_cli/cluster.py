@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from gpunmf._cli import figures
-from gpunmf._cli.job import Job, component_names
+from gpunmf._cli.command import Command, component_names
 from gpunmf._estimators.symnmf import SymNMF
 from gpunmf._io.common import GRAPHS
 from gpunmf._operands.on_disk import in_memory
@@ -13,10 +13,11 @@ FILES = ("labels.csv", "W.csv", "model.npz", "summary.png")
 _OF_GRAPHS = (None, "adjacency", "precomputed")
 
 
-def _graph_or_points(job: Job) -> tuple[Any, str]:
-    X, affinity = job.data.X, job.args.affinity
-    if job.data._kind in GRAPHS and affinity in _OF_GRAPHS:
-        job.say("Edges are taken as undirected.")
+def _graph_or_points(command: Command) -> tuple[Any, str]:
+    X = command.data.X
+    affinity = command.args.affinity
+    if command.data._kind in GRAPHS and affinity in _OF_GRAPHS:
+        command.say("Edges are taken as undirected.")
         return X.maximum(X.T) if X.min() >= 0 else X, affinity or "adjacency"
     if affinity is None and X.shape[0] == X.shape[1]:
         X = in_memory(X, None)
@@ -26,19 +27,20 @@ def _graph_or_points(job: Job) -> tuple[Any, str]:
 
 
 def cluster(args: Namespace) -> None:
-    job = Job(args, FILES, purpose="graph" if args.affinity in _OF_GRAPHS else "matrix")
-    X, affinity = _graph_or_points(job)
-    job.say(f"Clustering with --affinity {affinity}.")
-    model = SymNMF(args.k, **job.settings(SymNMF))
+    command = Command(args, FILES, purpose="graph" if args.affinity in _OF_GRAPHS else "matrix")
+    X, affinity = _graph_or_points(command)
+    command.say(f"Clustering with --affinity {affinity}.")
+    model = SymNMF(args.k, **command.settings(SymNMF))
     model.set_params(affinity=affinity)
-    model.fit(job.sharded(job.own_rows(X)))
-    model.embedding_, model.labels_ = job.whole(model.embedding_), job.whole(model.labels_)
-    if job.comm.size > 1:  # no rank holds all of it
+    model.fit(command.sharded(command.own_rows(X)))
+    model.embedding_ = command.whole(model.embedding_)
+    model.labels_ = command.whole(model.labels_)
+    if command.comm.size > 1:  # no rank holds all of it
         model.affinity_matrix_ = None
-    if job.leads:
-        job.report(model)
-        with job.writing():
-            job.save(model)
-            job.write_rows("labels.csv", ["cluster"], model.labels_[:, None])
-            job.write_rows("W.csv", component_names(args.k), model.embedding_)
-            job.results.figure((14, 4.2), lambda figure: figures.draw_clusters(figure, model))
+    if command.leads:
+        command.report(model)
+        with command.writing():
+            command.save(model)
+            command.write_rows("labels.csv", ["cluster"], model.labels_[:, None])
+            command.write_rows("W.csv", component_names(args.k), model.embedding_)
+            command.results.figure((14, 4.2), lambda figure: figures.draw_clusters(figure, model))

@@ -71,8 +71,9 @@ def draw_fit(figure: Any, model: Any, W: HostArray, data: Matrix) -> None:
     else:
         panels = _panels(right, model.n_components_, "Heaviest features")
         plot.top_features(model, ax=panels)
-        font = font_for(model._component_names)
-        for panel, name in zip(np.ravel(panels), model._component_names, strict=False):
+        names = model._learnt.known_names
+        font = font_for(names)
+        for panel, name in zip(np.ravel(panels), names, strict=False):
             panel.set_title(
                 name[:LONGEST_TITLE], fontsize=10, parse_math=False, usetex=False, **font
             )

@@ -14,6 +14,7 @@ PREPARATIONS = ("tfidf", "log1p", "unit-variance", "clip")
 _FLAGS = {
     "NMF(missing_values=np.nan)": "--missing nan",
     "NMF(allow_negative=True)": "--allow-negative",
+    "Pass weights=,": "Pass --weights,",
     "clip them at 0": "clip them at 0 with --prepare clip",
     "Raise max_iter, or tol,": "Raise --max-iter, or --tol,",
 }
@@ -121,7 +122,9 @@ def _add_fitting(parser: argparse.ArgumentParser, one_model: bool = True, loss: 
         )
     if one_model:
         group.add_argument(
-            "--checkpoint", metavar="PATH", help="save progress here, and resume from it"
+            "--checkpoint",
+            metavar="PATH",
+            help="save progress here, and resume from it; with --consensus, a folder",
         )
         group.add_argument(
             "--checkpoint-interval", type=float, metavar="SECONDS", help="default: 60"
@@ -149,6 +152,9 @@ def _add_objective(parser: argparse.ArgumentParser) -> Any:
             help=f"penalty on {side}" + ("; by default that on W" if side == "H" else ""),
         )
     group.add_argument("--l1-ratio", type=float, metavar="X", help="the penalties' L1 share")
+    group.add_argument("--allow-negative", action="store_true", help="for noise that crosses zero")
+    group.add_argument("--known", metavar="FILE", help="components to hold fixed; ranks count them")
+    group.add_argument("--weights", metavar="FILE", help="of each entry, row or column")
     return group
 
 
@@ -160,9 +166,6 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     group = _add_objective(fit)
     group.add_argument("--alpha-volume", type=float, metavar="X", help="minimum-volume penalty")
     group.add_argument("--alpha-graph", type=float, metavar="X", help="draws neighbours together")
-    group.add_argument("--allow-negative", action="store_true", help="for noise that crosses zero")
-    group.add_argument("--known", metavar="FILE", help="components to hold fixed; -k counts them")
-    group.add_argument("--weights", metavar="FILE", help="of each entry, row or column")
     group.add_argument(
         "--normalize", choices=["sum", "norm", "max"], help="scale each component to 1"
     )
@@ -215,6 +218,7 @@ def _parser() -> argparse.ArgumentParser:
     transform = command("transform", "apply a saved model to new samples: W.csv")
     transform.add_argument("model", metavar="MODEL", help="a model.npz that fit wrote")
     _add_data(transform)
+    transform.add_argument("--weights", metavar="FILE", help="of each entry, row or column")
     command("doctor", "show versions and devices, and check every kernel")
     return parser
 

@@ -2,22 +2,25 @@
 
 import shutil
 from argparse import Namespace
+from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gpunmf._cli import figures
-from gpunmf._cli.job import Job
+from gpunmf._cli.command import Command
 from gpunmf._operands.inputs import clean
 from gpunmf._programs.annotated import gene_programs
-from gpunmf._programs.job import Counts, Programs, find_programs
+from gpunmf._programs.job import Counts, ProgramOptions, Programs, find_programs
 
 FILES = ("usages.csv", "spectra.csv", "scores.csv", "top_genes.csv", "ranks.csv", "summary.png")
 UNFINISHED = "unfinished-restarts"
 
 
-def _counts(job: Job) -> Counts:
-    data, others = job.data, job.data._other_keys
+def _counts(command: Command) -> Counts:
+    data = command.data
+    others = data._other_keys
     cure = "Give a file of raw counts."
     if others:
         likely = next((key for key in ("counts", "raw") if key in others), others[0])
@@ -26,10 +29,14 @@ def _counts(job: Job) -> Counts:
     return Counts(clean(data.X, untidy=True, on_disk=True), names, f"The {data._kind}", cure)
 
 
-def _write(job: Job, found: Programs, genes: list[str]) -> None:
-    names, results = [f"program_{j}" for j in range(len(found.spectra))], job.results
+def _write(command: Command, found: Programs, genes: list[str]) -> None:
+    names = [f"program_{j}" for j in range(len(found.spectra))]
+    results = command.results
     results.table(
-        "usages.csv", ["cell", *names], job.data.row_names or range(len(found.usages)), found.usages
+        "usages.csv",
+        ["cell", *names],
+        command.data.row_names or range(len(found.usages)),
+        found.usages,
     )
     results.table("spectra.csv", ["program", *genes], names, found.spectra)
     results.table("scores.csv", ["program", *genes], names, found.scores)
@@ -43,21 +50,23 @@ def _write(job: Job, found: Programs, genes: list[str]) -> None:
 
 
 def programs(args: Namespace) -> None:
-    job = Job(args, FILES, purpose="genes", should_stream=not args.transpose)
-    store, counts = Path(args.output, UNFINISHED), _counts(job)
+    command = Command(args, FILES, purpose="genes", should_stream=not args.transpose)
+    store = Path(args.output, UNFINISHED)
+    counts = _counts(command)
     defaults = dict(gene_programs.__kwdefaults__ or {})
-    given = defaults | job.settings(gene_programs) | {"checkpoint": store}
-    if job.leads and any(store.glob("*.npz")):
-        job.say(f"Resuming from the restarts in {store}, if they are this job's.")
-    controls = {name: given[name] for name in given.keys() - {"layer", "key_added", "comm"}}
-    found = find_programs(counts, args.k, controls, job.comm.mpi_comm)
-    if not job.leads:
+    given: dict[str, Any] = defaults | command.settings(gene_programs) | {"checkpoint": store}
+    if command.leads and any(store.glob("*.npz")):
+        command.say(f"Resuming from the restarts in {store}, if they are this job's.")
+    offered = given.keys() & {each.name for each in fields(ProgramOptions)}
+    options = ProgramOptions(**{name: given[name] for name in offered})
+    found = find_programs(counts, args.k, options, command.comm.mpi_comm)
+    if not command.leads:
         return
     for rank, stability, error in zip(*found.by_rank.values(), strict=True):
-        kept = "  <- kept" * bool(rank == len(found.spectra))
-        job.say(f"rank {rank:3}: stability {stability:.3f}, error {error:.6g}{kept}")
+        kept = "  <- kept" if rank == len(found.spectra) else ""
+        command.say(f"rank {rank:3}: stability {stability:.3f}, error {error:.6g}{kept}")
     for j, genes in enumerate(found.top_genes[:, :8]):
-        job.say(f"program_{j}: {found.usages[:, j].mean():.1%}  {', '.join(genes)}")
-    with job.writing():
-        _write(job, found, list(counts.gene_names))
+        command.say(f"program_{j}: {found.usages[:, j].mean():.1%}  {', '.join(genes)}")
+    with command.writing():
+        _write(command, found, list(counts.gene_names))
     shutil.rmtree(store, ignore_errors=True)

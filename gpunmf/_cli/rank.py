@@ -5,25 +5,31 @@ from argparse import Namespace
 import numpy as np
 
 from gpunmf import plot
-from gpunmf._cli.job import MISSING, Job
-from gpunmf._estimators import preparation
+from gpunmf._cli.command import MISSING, Command
+from gpunmf._cli.side_files import given_known, given_weights
 from gpunmf._estimators.rank_selection import select_rank
+from gpunmf._fit import preparation
 from gpunmf._operands.comm import Comm
 
 
 def rank(args: Namespace) -> None:
-    job = Job(args, ["ranks.csv", "summary.png"], purpose="matrix", should_stream=False)
-    if "clip" not in (args.prepare or ()):
-        job.refuse_scaled(job.data.X)
-    X, _ = preparation.learn(job.data.X, args.prepare or (), Comm(), MISSING[args.missing] != 0)
-    result = select_rank(
-        X, args.ranks, args.method, comm=job.comm.mpi_comm, **job.settings(select_rank)
-    )
-    job.say(f"{result}\nBest rank: {result.best_rank}")
-    if job.leads and args.output is not None:
+    command = Command(args, ["ranks.csv", "summary.png"], purpose="matrix", should_stream=False)
+    known = given_known(command)
+    weights = given_weights(command, command.data)
+    if not args.allow_negative and "clip" not in (args.prepare or ()):
+        command.refuse_scaled(command.data.X)
+    steps = args.prepare or ()
+    X, _ = preparation.learn(command.data.X, steps, Comm(), MISSING[args.missing] != 0)
+    given = command.settings(select_rank)
+    given.update(weights=weights, known=known and known.X)
+    result = select_rank(X, args.ranks, args.method, comm=command.comm.mpi_comm, **given)
+    command.say(f"{result}\nBest rank: {result.best_rank}")
+    if command.leads and args.output is not None:
         _, *columns = result.table.values()
-        with job.writing():
-            job.results.table(
+        with command.writing():
+            command.results.table(
                 "ranks.csv", list(result.table), result.ranks, np.column_stack(columns)
             )
-            job.results.figure((6, 4), lambda figure: plot.rank_curve(result, ax=figure.subplots()))
+            command.results.figure(
+                (6, 4), lambda figure: plot.rank_curve(result, ax=figure.subplots())
+            )

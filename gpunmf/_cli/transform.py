@@ -1,22 +1,27 @@
 """`gpunmf transform`."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
-from gpunmf._cli.job import Job, component_names, places_of
+from gpunmf._cli.command import Command, component_names, places_of, with_columns
+from gpunmf._cli.side_files import given_weights
+from gpunmf._estimators.minibatch import MiniBatchNMF
 from gpunmf._estimators.model_files import load
+from gpunmf._estimators.nmf import NMF
 
 
-def _in_model_order(job: Job, model: Any, fitted: list[str]) -> Any:
+def _in_model_order(command: Command, model: Any, fitted: list[str]) -> Any:
     """The model's columns, picked by name where both have names."""
-    data, m = job.data, model.n_features_in_
+    data = command.data
+    m = model.n_features_in_
     wanted = set(fitted)
     if (
         wanted
         and wanted.isdisjoint(data.column_names or ())
         and wanted <= {*(data.row_names or ())}
     ):
-        cure = "Leave out" if job.args.transpose else "Add"
+        cure = "Leave out" if command.args.transpose else "Add"
         raise ValueError(f"The model's features are the file's samples. {cure} --transpose.")
     if not (fitted and data.column_names):
         if data.X.shape[1] != m:
@@ -29,7 +34,7 @@ def _in_model_order(job: Job, model: Any, fitted: list[str]) -> Any:
         return data.X
     places = places_of(fitted, data.column_names, "the model's features", "The file")
     if unused := data.X.shape[1] - m:
-        job.say(f"Using the model's {m} features, and leaving out {unused} more.")
+        command.say(f"Using the model's {m} features, and leaving out {unused} more.")
     return data.X[:, places]
 
 
@@ -39,21 +44,27 @@ def transform(args: Namespace) -> None:
         raise ValueError(
             f"A {type(model).__name__} cannot place new samples. Run cluster on all of them."
         )
-    fitted = list(vars(model).pop("feature_names_in_", ()))
-    job = Job(args, ["W.csv"], purpose="matrix", wanted=set(fitted))
-    with job.comm.agreeing():
-        X = _in_model_order(job, model, fitted)
-    X, steps = job.own_rows(X), [step["name"] for step in model._preparation]
-    if steps:
-        job.say(f"Preparing as the fit did: {', '.join(steps)}.")
+    fitted = list(getattr(model, "feature_names_in_", ()))
+    learnt = model._learnt
+    command = Command(args, ["W.csv"], purpose="matrix", wanted=set(fitted))
+    with command.comm.agreeing():
+        X = _in_model_order(command, model, fitted)
+    given = {}
+    if args.weights:
+        if isinstance(model, MiniBatchNMF):
+            raise ValueError("A MiniBatchNMF takes no weights. Leave out --weights, or fit an NMF.")
+        data = replace(command.data, X=X, column_names=fitted or command.data.column_names)
+        given["weights"] = given_weights(command, data, own_rows=True)
+    X = command.own_rows(X)
+    if steps := [step.name for step in learnt.preparation]:
+        command.say(f"Preparing as the fit did: {', '.join(steps)}.")
     if "clip" not in steps and not getattr(model, "allow_negative", False):
-        job.refuse_scaled(X)
+        command.refuse_scaled(X)
+
+    named = with_columns(X, fitted)
     model.set_output(transform="default")
-    W = job.whole(model.transform(job.sharded(X) if model._takes_shards else X))
-    if job.leads:
-        names = [
-            *model._component_names,
-            *component_names(W.shape[1])[len(model._component_names) :],
-        ]
-        with job.writing():
-            job.write_rows("W.csv", names, W)
+    W = model.transform(command.sharded(named) if isinstance(model, NMF) else named, **given)
+    W = command.whole(W)
+    if command.leads:
+        with command.writing():
+            command.write_rows("W.csv", component_names(W.shape[1], learnt.known_names), W)

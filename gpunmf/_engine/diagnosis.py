@@ -4,49 +4,56 @@ import math
 from dataclasses import replace
 
 from gpunmf._backends.types import Factor
-from gpunmf._engine.factorization import Result, fastest, run_restarts
+from gpunmf._engine.finishing import Result
 from gpunmf._engine.loop import Controls, Run
-from gpunmf._engine.restarts import LIFT, lifted, restart_starts
-from gpunmf.solvers._base import Solver
+from gpunmf._engine.restarts import default_solver, run_from
+from gpunmf._engine.starts.adjusting import lifted
+from gpunmf._engine.starts.choice import fit_starts
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair
 
-PROBE_ITERATIONS, PLATEAU = 20, 0.1
-"""A fit is on a plateau if so many iterations of the fastest solver gain this share of it."""
+PROBE = Controls(max_iter=20, tol=0.0)
+PLATEAU = 0.1
+"""A fit is on a plateau if that probe, by the default solver, gains this share of it."""
 WILD = 5.0
-"""Times the largest known entry: a prediction above this is reported."""
+"""Times the largest observed entry: a prediction above this is reported."""
 ESCAPE = 2.0
 """Growth of an unpenalised factor, against its start, that is reported as an escaping scale."""
 
 
-def _probe_starts(p: Problem, solver: Solver, init: str | None, found: Pair) -> list[Pair]:
-    """The fastest solver, from its own start, stops only where the optimality conditions hold.
+def _probe_starts(p: Problem, by_default: bool, init: str | None, found: Pair) -> list[Pair]:
+    """The default solver, from its own start, stops only where the optimality conditions hold.
 
     Any other may stall on entries near 0 or on too short a step. On a large offset, a start of
     the offset's size makes all components alike, which is a saddle.
     """
-    quickest, k = fastest(p.loss), found.W.shape[2]
     starts = []
-    if solver != quickest or (solver._traits.multiplicative and init in ("custom", "nndsvd")):
-        start = lifted(p, found, LIFT * math.sqrt(p.X.level / k))
+    stuck_zeros = not p.loss.is_least_squares and init in ("custom", "nndsvd")
+    if not by_default or stuck_zeros:
+        start = lifted(p, found)
         starts.append(Pair(start.W, p.holding(start.H)))
     if init is not None and p.on_offset:
-        starts.append(restart_starts(p, k, None, [p.seed])([0]))
+        starts.append(fit_starts(p, found.W.shape[2], None, [p.seed])([0]))
     return starts
 
 
-def plateau(p: Problem, solver: Solver, init: str | None, run: Run[Pair], tol: float) -> str | None:
-    """A message, if a run that met the stopping rule is far from optimal."""
+def plateau(
+    p: Problem, by_default: bool, init: str | None, run: Run[Pair], tol: float
+) -> str | None:
+    """A message, if a run that met the stopping rule is far from optimal.
+
+    `by_default` says whether it was the default solver's.
+    """
     if run.outcome != "converged" or p.laplacian or p.volume or not p.update_H or tol == 0:
         return None
-    p, objective = replace(p, shuffle=False), run.objectives[-1]
-    if not (starts := _probe_starts(p, solver, init, run.result)):
+    p = replace(p, shuffle=False)
+    if not (starts := _probe_starts(p, by_default, init, run.result)):
         return None
+    objective = run.objectives[-1]
     negligible = 10 * tol * (p.structure if p.on_offset else p.baseline) + p.noise
     slack = max(PLATEAU, 100 * tol) * p.progress_scale(objective) + negligible
     for start in starts:
-        controls, k = Controls(PROBE_ITERATIONS, 0.0), start.W.shape[2]
-        (probe,) = run_restarts(p, fastest(p.loss), k, lambda _, s=start: s, 1, controls)  # type: ignore[misc]
+        probe = run_from(p, default_solver(p.loss), start, PROBE)
         if probe.objectives[-1] < objective - slack:
             return (
                 f"The fit stalled on a plateau: its objective can still fall by "
@@ -58,17 +65,20 @@ def plateau(p: Problem, solver: Solver, init: str | None, run: Run[Pair], tol: f
 
 def _largest_prediction(p: Problem, W: Factor, H: Factor) -> float:
     """A lower bound, from the rows that hold each component's largest entries."""
-    rows, components = p.ops.to_host(W)[0], p.ops.to_host(H)[0]
+    rows = p.ops.to_host(W)[0]
+    components = p.ops.to_host(H)[0]
     largest = (rows[rows.argmax(axis=0)] @ components.T).max() if len(rows) else 0.0
     return max(p.comm.gather(float(largest)))
 
 
 def undetermined(p: Problem, W: Factor, H: Factor, unit: float) -> str | None:
-    """A message, if the known entries do not pin down the factors. `unit` is X's."""
-    X, k = p.X, W.shape[2]
+    """A message, if the observed entries do not pin down the factors. `unit` is X's."""
+    X = p.X
+    k = W.shape[2]
     if X.observed == X.shape[0] * X.shape[1] or X.summary.most <= 0:
         return None
-    (n, m), ratio = X.shape, _largest_prediction(p, W, H) / X.summary.most
+    n, m = X.shape
+    ratio = _largest_prediction(p, W, H) / X.summary.most
     unknowns = k * n + (k - p.fixed) * (m - k) * p.update_H
     if ratio > WILD:
         symptom = f"predictions of unknown entries reach {ratio:.3g} times the largest known one"
@@ -86,7 +96,8 @@ def undetermined(p: Problem, W: Factor, H: Factor, unit: float) -> str | None:
 
 def escaped(p: Problem, result: Result, custom: Pair | None) -> str | None:
     """With one factor penalised, shrinking it and growing the other always gains."""
-    on_W, on_H = any(p.penalty_W) or p.laplacian is not None, any(p.penalty_H)
+    on_W = any(p.penalty_W) or p.laplacian is not None
+    on_H = any(p.penalty_H)
     if on_W == on_H or not p.update_H:
         return None
 

@@ -18,6 +18,7 @@ from gpunmf.solvers._base import Solver
 from gpunmf.solvers._problems import Problem, SymmetricProblem
 from gpunmf.solvers._state import Pair, Record, Single, State
 
+DEFAULT_TOL = 1e-4
 WINDOW = 10
 """Measurements over which progress is compared with `tol`."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from gpunmf._backends.types import Array, Factor
 from gpunmf._engine.linear_algebra import leading_eigen, rotated
 from gpunmf._engine.loop import Controls, Loop, Run, batch_size
-from gpunmf._engine.starts import restart_seeds
+from gpunmf._engine.starts.random import restart_seeds
 from gpunmf._losses.reporting import is_near_exact, precise_loss
 from gpunmf._operands.resident import Dense
 from gpunmf._operands.similarity import LinearSimilarity, Similarity

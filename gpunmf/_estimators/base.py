@@ -1,99 +1,36 @@
-"""What all estimators share: constraints, solver names, fitted records and saving."""
+"""What all estimators share: their options, their record of a fit, and saving."""
 
 import contextlib
 import dataclasses
 import functools
 import inspect
 import os
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, TypeVar, cast
+from collections.abc import Iterator
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from gpunmf import _archive, solvers
-from gpunmf._engine.loop import Run
-from gpunmf._estimators.parameters import (
-    BOOLEAN,
-    CALLABLE,
-    COUNT,
-    NONE,
-    NONNEGATIVE,
-    PATH,
-    SEED,
-    TEXT,
-    Rule,
-    instance,
-    integer,
-    one_of,
-)
-from gpunmf._estimators.session import Call
-from gpunmf._warnings import warn
+from gpunmf import _archive
+from gpunmf._fit.columns import Columns
+from gpunmf._fit.fitted import History
+from gpunmf._fit.options import Options
 from gpunmf.solvers._base import Solver
-
-SOLVERS: dict[str, type[Solver]] = {
-    kind._name: kind for name in solvers.__all__ if (kind := getattr(solvers, name)) is not Solver
-}
-NMF_SOLVERS = {name: kind for name, kind in SOLVERS.items() if not kind()._traits.symmetric}
-SYMMETRIC_SOLVERS = {name: kind for name, kind in SOLVERS.items() if kind()._traits.symmetric}
-
-COMMON: dict[str, Rule] = {"random_state": SEED, "device": TEXT | NONE}
-ITERATIVE = COMMON | {"tol": NONNEGATIVE, "max_iter": COUNT, "verbose": integer(0) | BOOLEAN}
-RESUMABLE = ITERATIVE | {
-    "n_init": COUNT,
-    "callback": CALLABLE | NONE,
-    "checkpoint": PATH | NONE,
-    "checkpoint_interval": NONNEGATIVE,
-}
 
 LONGEST_HISTORY = 1000
 
-Method = TypeVar("Method", bound=Callable[..., Any])
+Kind = TypeVar("Kind", bound=Options)
 
 
-def solver_rule(choices: dict[str, type[Solver]]) -> Rule:
-    return one_of("auto", *choices) | instance(tuple(choices.values()), "such a solver's object")
+@functools.cache
+def _parameters_of(kind: type) -> list[str]:
+    return list(inspect.signature(kind).parameters)
 
 
-def power(unit: float, exponent: float) -> float:
-    """unit ** exponent, or infinity where Python would raise."""
-    with contextlib.suppress(OverflowError):
-        return float(unit**exponent)
-    return float("inf")
-
-
-def all_or_nothing(method: Method) -> Method:
-    """A fit that fails leaves the estimator as it was."""
-
-    @functools.wraps(method)
-    def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
-        before = dict(vars(self))
-        try:
-            return method(self, *args, **kwargs)
-        except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
-            raise
-
-    return cast(Method, guarded)
-
-
-def exhaustion(runs: Sequence[Run[Any]], max_iter: int, tol: float) -> str | None:
-    """A message, if any ran out of iterations."""
-    if tol == 0 or not (count := sum(run.outcome == "exhausted" for run in runs)):
-        return None
-    which = f" in {count} of {len(runs)} restarts" if len(runs) > 1 else ""
-    return (
-        f"Maximum number of iterations {max_iter} reached{which}. "
-        "Raise max_iter, or tol, to converge."
-    )
-
-
-def warn_if_exhausted(runs: Sequence[Run[Any]], max_iter: int, tol: float) -> None:
-    if message := exhaustion(runs, max_iter, tol):
-        warn(message, ConvergenceWarning)
+def _own_class(estimator: object) -> type:
+    """The library's, which a user's class may extend."""
+    return next(kind for kind in type(estimator).__mro__ if kind.__module__.startswith("gpunmf."))
 
 
 def _portable(value: Any) -> Any:
@@ -106,7 +43,6 @@ def _portable(value: Any) -> Any:
 
 
 class Estimator(BaseEstimator):
-    _rules: ClassVar[dict[str, Rule]]
     _saved_state: ClassVar[tuple[str, ...]] = ()
     """Private attributes that a model file must hold too."""
 
@@ -115,34 +51,47 @@ class Estimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _record(self, run: Run[Any], objective_unit: float) -> None:
-        self.n_iter_, self.converged_ = run.iterations[-1], run.outcome == "converged"
-        self.history_ = {
-            "iteration": np.array(run.iterations),
-            "objective": np.array([value and value * objective_unit for value in run.objectives]),
-            "seconds": np.array(run.seconds),
-        }
+    def _options(self, kind: type[Kind], caller: str | None = None) -> Kind:
+        """`caller` is for messages, where a function borrows the estimator."""
+        values = {name: getattr(self, name) for name in _parameters_of(_own_class(self))}
+        return kind(caller=caller or type(self).__name__, **values)
 
-    def _extend(self, objective: float, seconds: float) -> None:
-        """Record one more step of a stream, thinning the history so that it stays bounded."""
-        past = getattr(
-            self, "history_", {"iteration": np.empty(0, int), "objective": [], "seconds": []}
-        )
-        self.n_iter_, self.converged_ = getattr(self, "n_iter_", 0) + 1, False
-        step = {
-            "iteration": self.n_iter_,
-            "objective": objective,
-            "seconds": seconds + sum(past["seconds"][-1:]),
-        }
-        stride = 2 if len(past["iteration"]) >= LONGEST_HISTORY else 1
-        self.history_ = {
-            name: np.append(past[name][::stride], value) for name, value in step.items()
-        }
+    @contextlib.contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """A fit that fails, even by a warning that is an error, leaves the estimator as it was."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__.clear()
+            self.__dict__.update(before)
+            raise
 
-    def _call(self, name: str | None = None) -> Call:
-        """`name` is for messages, where a function borrows the estimator."""
-        parameters = {parameter: getattr(self, parameter) for parameter in self._rules}
-        return Call(name or type(self).__name__, parameters, self._rules, self)
+    @property
+    def _columns(self) -> Columns:
+        names = getattr(self, "feature_names_in_", None)
+        return Columns(self.n_features_in_, None if names is None else names.tolist())
+
+    def _keep_columns(self, columns: Columns) -> None:
+        self.n_features_in_ = columns.number
+        self.__dict__.pop("feature_names_in_", None)
+        if columns.names:
+            self.feature_names_in_ = np.array(columns.names, object)
+
+    def _keep_history(self, history: History, converged: bool) -> None:
+        self.history_ = history._asdict()
+        self.n_iter_ = int(history.iteration[-1])
+        self.converged_ = converged
+
+    def _extend_history(self, objective: float, seconds: float) -> None:
+        """By one more step of a stream. It is thinned, so that it stays bounded."""
+        past = History(np.empty(0, int), np.empty(0), np.empty(0))
+        if hasattr(self, "history_"):
+            past = History(**self.history_)
+        step = (getattr(self, "n_iter_", 0) + 1, objective, seconds + sum(past.seconds[-1:]))
+        stride = 2 if len(past.iteration) >= LONGEST_HISTORY else 1
+        longer = (np.append(old[::stride], new) for old, new in zip(past, step, strict=True))
+        self._keep_history(History(*longer), converged=False)
 
     def save(self, path: _archive.PathLike) -> None:
         """Write the fitted model to an `.npz` file that `gpunmf.load` opens on any machine.
@@ -155,12 +104,8 @@ class Estimator(BaseEstimator):
             The file to write.
         """
         check_is_fitted(self)
-        kind = next(c for c in type(self).__mro__ if c.__module__.startswith("gpunmf."))
-        names = [
-            name
-            for name in inspect.signature(kind).parameters
-            if name not in ("callback", "device")
-        ]
+        kind = _own_class(self)
+        names = [name for name in _parameters_of(kind) if name not in ("callback", "device")]
         fitted = {
             name: value
             for name, value in vars(self).items()

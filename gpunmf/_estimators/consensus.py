@@ -1,100 +1,16 @@
-"""`ConsensusNMF`, and the many restarts that it and rank selection share."""
+"""`ConsensusNMF`."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from gpunmf._backends.types import HostArray, Matrix
-from gpunmf._engine import consensus
-from gpunmf._engine.factorization import Result, fastest, finish, run_restarts, solve_W, tidied
-from gpunmf._engine.loop import Controls, Run
-from gpunmf._engine.restarts import chosen_starts
-from gpunmf._engine.sampled import sampled_starts
-from gpunmf._engine.starts import restart_seeds
-from gpunmf._estimators.base import (
-    ITERATIVE,
-    NMF_SOLVERS,
-    all_or_nothing,
-    solver_rule,
-    warn_if_exhausted,
-)
-from gpunmf._estimators.factor_model import DEFAULT_TOL, FACTOR_MODEL, FactorModel
-from gpunmf._estimators.job import Job, loss_of, make_job
-from gpunmf._estimators.parameters import COUNT, NAN_OR_ZERO, NONE, NONNEGATIVE, Seed, integer
-from gpunmf._estimators.session import Session, open_session
-from gpunmf._estimators.solver_choice import choose_solver
-from gpunmf._operands.comm import Comm
+from gpunmf._archive import PathLike
+from gpunmf._backends.types import Matrix
+from gpunmf._estimators.factor_model import FactorModel
+from gpunmf._fit.consensus import fit_consensus
+from gpunmf._fit.context import open_context
+from gpunmf._fit.options import ConsensusOptions
+from gpunmf._fit.rules import Seed
 from gpunmf._operands.containers import Data
-from gpunmf._warnings import warn
 from gpunmf.solvers._base import Solver
-from gpunmf.solvers._problems import Problem
-from gpunmf.solvers._state import Pair
-
-
-@dataclass
-class Restarts:
-    """All restarts' records, components (restarts, k, features) and samples' largest components."""
-
-    runs: list[Run[Pair]]
-    components: HostArray
-    labels: HostArray
-
-    def competitive(self, problem: Problem, tol: float) -> "Restarts":
-        """Without those that are plainly worse than the best."""
-        objectives = np.array([run.objectives[-1] for run in self.runs])
-        kept = consensus.competitive(
-            objectives, (tol or DEFAULT_TOL) * problem.resolution / 100 + problem.noise
-        )
-        runs = [run for run, keep in zip(self.runs, kept, strict=True) if keep]
-        return Restarts(runs, self.components[kept], self.labels[kept])
-
-
-def my_share(comm: Comm, count: int) -> range:
-    return range(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
-
-
-def shared_job(session: Session, masked: bool = False) -> tuple[Job, Solver]:
-    """Each rank works alone on its own copy of X, which must be the same."""
-    with session.comm.agreeing():
-        masked = masked or session.parameters["missing_values"] is not None
-        solver = choose_solver(session.parameters["solver"], loss_of(session), masked)
-        job = make_job(
-            replace(session, comm=Comm()), may_stream=solver._traits.streams and not masked
-        )
-    if session.comm.size > 1:
-        session.comm.require_same({"The hash of X": job.problem.X.digest()[:12]})
-    return job, solver
-
-
-def many_restarts(
-    job: Job,
-    solver: Solver,
-    k: int,
-    seeds: list[int],
-    controls: Controls,
-    comm: Comm,
-    sample: Problem | None = None,
-) -> Restarts:
-    """Random restarts, divided between the ranks and then shared with all.
-
-    With a `sample` of the rows, each is fitted to that first.
-    """
-    p, ops = replace(job.problem, seed=seeds[0]), job.session.ops
-    mine, found = [seeds[i] for i in my_share(comm, len(seeds))], []
-    starts = sampled_starts(p, sample, k, mine, controls) if sample else chosen_starts(p, k, mine)
-    for run in (
-        run_restarts(p, solver, k, starts, len(mine), controls, keep_all=True) if mine else []
-    ):
-        factors = tidied(p, solver, run.result)
-        W, H = factors.W, factors.H
-        # The paper's labels depend on each component's arbitrary scale, so fix that first.
-        labels = ops.xp.argmax(W * ops.xp.sum(H, axis=1, keepdims=True), axis=2)
-        found.append((replace(run, factors=None), ops.to_host(H)[0].T, ops.to_host(labels)[0]))
-    runs, components, labels = zip(
-        *(item for part in comm.gather(found) for item in part), strict=True
-    )
-    return Restarts(list(runs), np.array(components), np.array(labels))
 
 
 class ConsensusNMF(FactorModel):
@@ -115,15 +31,19 @@ class ConsensusNMF(FactorModel):
         neighbours is above this. 2 keeps all.
     solver, beta_loss, tol, max_iter, alpha_W, alpha_H, l1_ratio, random_state, verbose, device
         As for `NMF`; `max_iter` defaults to 500.
-    missing_values, normalize
+    missing_values, normalize, allow_negative
         As for `NMF`.
+    checkpoint : str or path-like, optional
+        A folder in which finished restarts are kept, so that the same call does not repeat them.
 
     Attributes
     ----------
     components_ : array of shape (n_components, n_features)
-        The most stable first. Each has the median length of the components that it merges.
+        Any known ones, and then the most stable first. Each has the median length of the
+        components that it merges.
     stability_ : array of shape (n_components,)
-        The mean silhouette of each cluster: 1 if every restart found the same component.
+        The mean silhouette of each cluster: 1 if every restart found the same component, and
+        for a known one.
     n_components_, n_features_in_, feature_names_in_, reconstruction_err_, component_share_
         As for `NMF`.
     n_iter_, history_
@@ -140,18 +60,10 @@ class ConsensusNMF(FactorModel):
     array([1., 1.])
     """
 
-    missing_values: float | None = None  # for a pickle from before it
-    _rules = (
-        {name: rule for name, rule in FACTOR_MODEL.items() if name != "init"}
-        | ITERATIVE
-        | {
-            "n_components": COUNT,
-            "n_init": integer(2),
-            "density_threshold": NONNEGATIVE,
-            "missing_values": NAN_OR_ZERO | NONE,
-            "solver": solver_rule(NMF_SOLVERS),
-        }
-    )
+    missing_values: float | None = None  # these three for a pickle from before them
+    allow_negative: bool = False
+    checkpoint: PathLike | None = None
+    _kind_of_options = ConsensusOptions
 
     def __init__(
         self,
@@ -171,6 +83,8 @@ class ConsensusNMF(FactorModel):
         device: str | None = None,
         missing_values: float | None = None,
         normalize: str | None = None,
+        allow_negative: bool = False,
+        checkpoint: PathLike | None = None,
     ) -> None:
         self.n_components = n_components
         self.n_init = n_init
@@ -187,19 +101,37 @@ class ConsensusNMF(FactorModel):
         self.device = device
         self.missing_values = missing_values
         self.normalize = normalize
+        self.allow_negative = allow_negative
+        self.checkpoint = checkpoint
 
-    def fit(self, X: Data, y: object = None, *, comm: Any = None) -> "ConsensusNMF":
+    def fit(
+        self,
+        X: Data,
+        y: object = None,
+        *,
+        comm: Any = None,
+        weights: Data | None = None,
+        known: Data | None = None,
+    ) -> "ConsensusNMF":
         """Learn the components; see `fit_transform`.
 
         Parameters
         ----------
-        X, y, comm
+        X, y, comm, weights, known
             As for `fit_transform`.
         """
-        self._fit(X, comm)
+        self._fit(X, comm, weights, known)
         return self
 
-    def fit_transform(self, X: Data, y: object = None, *, comm: Any = None) -> Matrix:
+    def fit_transform(
+        self,
+        X: Data,
+        y: object = None,
+        *,
+        comm: Any = None,
+        weights: Data | None = None,
+        known: Data | None = None,
+    ) -> Matrix:
         """Learn the components and return W.
 
         Parameters
@@ -210,52 +142,39 @@ class ConsensusNMF(FactorModel):
             Ignored; it is there for pipelines.
         comm : mpi4py.MPI.Comm, optional
             Divide the restarts between its ranks. Each passes all of X and gets the same result.
+        weights, known : optional
+            As for `NMF.fit_transform`. Known components are neither clustered nor dropped.
         """
-        return self._fit(X, comm)
+        return self._fit(X, comm, weights, known)
 
-    def transform(self, X: Data) -> Matrix:
+    def transform(self, X: Data, *, weights: Data | None = None) -> Matrix:
         """The best W for X with the components fixed.
 
         Parameters
         ----------
         X : array, sparse matrix or data frame of shape (n_samples, n_features)
             The data.
+        weights : optional
+            As for `NMF.transform`.
         """
-        return self._transform(X)
+        return self._transform(X, weights=weights)
 
-    def _refit(self, job: Job, components: HostArray) -> Result:
-        H = job.session.ops.asarray(np.ascontiguousarray(components.T)[None], job.problem.X.dtype)
-        problem = replace(job.problem, update_H=False)
-        solver = fastest(problem.loss)
-        return finish(problem, solver, solve_W(problem, H, self._transform_controls, solver))
+    def score(self, X: Data, y: object = None, *, weights: Data | None = None) -> float:
+        """Minus the mean divergence of an entry of X after `transform`; higher is better.
 
-    @all_or_nothing
-    def _fit(self, X: Data, mpi_comm: Any) -> Matrix:
-        with open_session(self._call(), X, mpi_comm=mpi_comm) as session:
-            job, solver = shared_job(session)
-            comm, seed = session.comm, session.seed()
-            with session.controls(len(my_share(comm, self.n_init)), job.objective_unit) as controls:
-                found = many_restarts(
-                    job,
-                    solver,
-                    self.n_components,
-                    restart_seeds(seed, self.n_init),
-                    controls,
-                    comm,
-                )
-            good = found.competitive(job.problem, self.tol)
-            with comm.agreeing():
-                merged = consensus.merge(good.components, self.density_threshold, seed)
-            result = self._refit(job, merged.components)
-            result.run = min(found.runs, key=lambda run: run.objectives[-1])
-            W = self._adopt(job, result)
-            self.stability_ = session.export(session.ops.asarray(merged.stability))
-            self.converged_ = all(run.outcome == "converged" for run in good.runs)
-        if worse := len(found.runs) - len(good.runs):
-            warn(
-                f"{worse} of {self.n_init} restarts ended plainly worse than the best, and were "
-                f"left out. The consensus and stability_ rest on the other {len(good.runs)}; "
-                "raise n_init or max_iter for more."
-            )
-        warn_if_exhausted(good.runs, self.max_iter, self.tol)
-        return W
+        Parameters
+        ----------
+        X, weights
+            As for `transform`. The mean is the weighted one.
+        y : None
+            Ignored; it is there for pipelines.
+        """
+        return self._score(X, weights=weights)
+
+    def _fit(self, X: Data, mpi_comm: Any, weights: Data | None, known: Data | None) -> Matrix:
+        with open_context(self._options(ConsensusOptions), X, mpi_comm=mpi_comm) as context:
+            fitted, stability = fit_consensus(context, weights, known)
+        with self._all_or_nothing():
+            self._keep_columns(context.columns)
+            self.stability_ = stability
+            return self._keep(fitted)

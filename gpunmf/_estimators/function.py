@@ -1,49 +1,18 @@
 """`non_negative_factorization`."""
 
-from dataclasses import replace
-
 from gpunmf._backends.types import Matrix
-from gpunmf._estimators.base import warn_if_exhausted
-from gpunmf._estimators.factor_model import best_W, checked_factor
-from gpunmf._estimators.fitting import Extras, chosen_solver
-from gpunmf._estimators.job import make_job
 from gpunmf._estimators.nmf import NMF
-from gpunmf._estimators.parameters import BOOLEAN, Seed, check, integer
-from gpunmf._estimators.session import open_session
-from gpunmf._operands.containers import Data, Names
-from gpunmf._warnings import warn
-from gpunmf.solvers._base import Ability, Solver
+from gpunmf._fit.context import open_context
+from gpunmf._fit.fitted import Doubt, voice
+from gpunmf._fit.nmf import Given
+from gpunmf._fit.options import NmfOptions
+from gpunmf._fit.rules import BOOLEAN, Seed, integer
+from gpunmf._fit.transform import fit_to_given_H
+from gpunmf._operands.containers import Data
+from gpunmf.solvers._base import Solver
 
 NAME = "non_negative_factorization"
-
-
-def _solve_with_fixed(
-    model: NMF, X: Data, W: Data | None, H: Data | None
-) -> tuple[Matrix, Matrix, int]:
-    """What `transform` does, except that `tol=0` asks for the solver's own iterates."""
-    with open_session(model._call(NAME), X, shards=True) as session:
-        solver = chosen_solver(session, masked=False, needs=[Ability.FIXED_H])
-        with session.comm.agreeing():
-            k = session.matrix.shape[1] if model.n_components is None else model.n_components
-            H = checked_factor(
-                H,
-                "H",
-                (None if k == "auto" else int(k), session.matrix.shape[1]),
-                Names(columns=session.names.columns),
-            )
-        if W is not None:
-            warn("When update_H=False, the given W is not used.", RuntimeWarning)
-        job = make_job(session, fixed_H=H)
-        if model.tol == 0:
-            job = replace(
-                job, problem=replace(job.problem, seed=session.seed(), shuffle=bool(model.shuffle))
-            )
-        limit = model._transform_controls.max_iter if model.tol else model.max_iter
-        with session.controls(1, job.objective_unit, max_iter=limit) as controls:
-            run = best_W(job, H, controls, None if model.tol else solver)
-        W, H = job.export_W(run.result.W), job.export_H(run.result.H)
-    warn_if_exhausted([run], limit, model.tol)
-    return W, H, run.iterations[-1]
+UNUSED_W = Doubt("When update_H=False, the given W is not used.", RuntimeWarning)
 
 
 def non_negative_factorization(
@@ -111,7 +80,11 @@ def non_negative_factorization(
         shuffle=shuffle,
         device=device,
     )
-    check({"update_H": BOOLEAN | integer(0, 1)}, {"update_H": update_H}, NAME)
-    if not update_H:
-        return _solve_with_fixed(model, X, W, H)
-    return model._fit(X, Extras(W, H), NAME), model.components_, model.n_iter_
+    (BOOLEAN | integer(0, 1)).check("update_H", update_H, NAME)
+    if update_H:
+        return model._fit(X, Given(W, H), NAME), model.components_, model.n_iter_
+    with open_context(model._options(NmfOptions, NAME), X) as context:
+        solved = fit_to_given_H(context, H)
+        found = solved.export_W(), solved.scaled.export_H(solved.factors.H), solved.iterations
+    voice(solved.doubts if W is None else [UNUSED_W, *solved.doubts])
+    return found

@@ -1,42 +1,14 @@
 """`MiniBatchNMF`."""
 
-import math
-import time
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from gpunmf._backends.types import Factor, HostArray, Matrix
-from gpunmf._engine.factorization import finish, run_restarts
-from gpunmf._engine.loop import Controls, Run, Starts
-from gpunmf._engine.revival import revived
-from gpunmf._engine.starts import nmf_starts
-from gpunmf._estimators.base import ITERATIVE, all_or_nothing, warn_if_exhausted
-from gpunmf._estimators.factor_model import DEFAULT_TOL, FACTOR_MODEL, FactorModel
-from gpunmf._estimators.job import Job, loss_of, make_job
-from gpunmf._estimators.parameters import BOOLEAN, COUNT, FRACTION, NONE, Seed
-from gpunmf._estimators.session import open_session
+from gpunmf._backends.types import Matrix
+from gpunmf._estimators.factor_model import FactorModel
+from gpunmf._fit.context import open_context
+from gpunmf._fit.minibatch import PastBatches, fit_by_batches, take_first_batch, take_next_batch
+from gpunmf._fit.options import MiniBatchOptions
+from gpunmf._fit.rules import Seed
 from gpunmf._operands.containers import Data
-from gpunmf._warnings import warn
-from gpunmf.solvers._minibatch import MiniBatch, MiniBatchCD, MiniBatchMU, RunningSums, Summed
-from gpunmf.solvers._state import Pair
-
-ONE_STEP = Controls(1, 0.0)
-
-
-def _usage(job: Job, run: Run[Pair]) -> HostArray:
-    """WᵀW, with W's column sums as one more row."""
-    ops, W = job.session.ops, run.result.W
-    return np.vstack([ops.to_host(part)[0] for part in (ops.gram(W), ops.column_sums(W))])
-
-
-def _seeded(job: Job) -> Job:
-    return replace(job, problem=replace(job.problem, seed=job.session.seed()))
-
-
-def _method(job: Job) -> type[MiniBatch]:
-    return MiniBatchCD if job.problem.loss.is_least_squares else MiniBatchMU
 
 
 class MiniBatchNMF(FactorModel):
@@ -91,20 +63,10 @@ class MiniBatchNMF(FactorModel):
     """
 
     shuffle: bool = True  # for a pickle from before it
-    _saved_state = ("_sizes", "_sums")
-    _rules = (
-        FACTOR_MODEL
-        | ITERATIVE
-        | {
-            "batch_size": COUNT,
-            "max_no_improvement": COUNT | NONE,
-            "forget_factor": FRACTION,
-            "fresh_restarts": BOOLEAN,
-            "shuffle": BOOLEAN,
-            "fresh_restarts_max_iter": COUNT,
-            "transform_max_iter": COUNT | NONE,
-        }
-    )
+    _sums: dict[str, Any] | None = None
+    """The fields of `PastBatches`."""
+    _saved_state = (*FactorModel._saved_state, "_sums")
+    _kind_of_options = MiniBatchOptions
 
     def __init__(
         self,
@@ -188,81 +150,15 @@ class MiniBatchNMF(FactorModel):
         """
         return self._transform(X)
 
-    @property
-    def _transform_controls(self) -> Controls:
-        return Controls(self.transform_max_iter or self.max_iter, self.tol or DEFAULT_TOL)
-
-    def _first_factors(self, job: Job, W: Data | None, H: Data | None) -> tuple[int, Starts[Pair]]:
-        k, custom = self._rank_and_start(job, W, H)
-        if self.init == "nndsvd" and _method(job) is MiniBatchMU:
-            warn("Multiplicative updates barely move the zeros of init='nndsvd'. Use 'nndsvda'.")
-        if custom is None:
-            return k, nmf_starts(job.problem.X, k, self.init, [job.problem.seed])
-        start = Pair(job.import_W(custom[0]), job.import_H(custom[1]))
-        return k, lambda _: start
-
-    def _keep_sums(self, job: Job, factors: Pair, rho: float, usage: HostArray) -> None:
-        """On the host, with what the next batch must agree with. `usage` is a faded sum."""
-        assert isinstance(factors, Summed)
-        A, B = job.session.ops.all_to_host(factors.sums.A, factors.sums.B)
-        self._sums: dict[str, Any] = {
-            "A": A,
-            "B": B,
-            "weight": factors.sums.weight,
-            "usage": usage,
-            "rho": rho,
-            "unit": job.unit_W * job.unit_H,
-            "beta": job.problem.loss.degree,
-            "wide": job.problem.X is not job.given,
-        }
-
-    def _next_batch(
-        self, job: Job, solver: MiniBatch, sums: dict[str, Any]
-    ) -> tuple[Run[Pair], HostArray]:
-        """The step, taken again if components are revived; and the earlier batches' usage."""
-        p, ops = job.problem, job.session.ops
-
-        def step(H: Factor, kept: RunningSums) -> Run[Pair]:
-            start = Summed(p.flat_start(p.X.shape[0], H), H, solver._placed(p, kept))
-            (run,) = run_restarts(p, solver, H.shape[2], lambda _: start, 1, ONE_STEP)
-            return run
-
-        H, kept = (
-            job.import_H(self._fitted_components()),
-            RunningSums(sums["A"], sums["B"], sums["weight"]),
-        )
-        run = step(H, kept)
-        if "usage" not in sums:  # a file of format version 1
-            return run, _usage(job, run)
-        usage = solver.rho * sums["usage"]
-        found = revived(p.X, ops.to_host(run.result.W)[0], ops.to_host(H)[0], usage[:-1])
-        if not found.replaced:
-            return run, usage
-        usage[found.replaced, :] = usage[:, found.replaced] = 0
-        H = ops.asarray(np.maximum(found.H, p.floors.momentum)[None], p.X.dtype)
-        return step(H, solver._forgetting(kept, found.replaced)), usage
-
-    @all_or_nothing
     def _fit(self, X: Data, W: Data | None, H: Data | None) -> Matrix:
-        with open_session(self._call(), X) as session:
-            job = _seeded(make_job(session))
-            n = job.problem.X.shape[0]
-            fresh = self.fresh_restarts_max_iter if self.fresh_restarts else None
-            rho = float(self.forget_factor ** (min(self.batch_size, n) / n))
-            solver = _method(job)(
-                self.batch_size, rho, fresh, self.tol, self.max_no_improvement, bool(self.shuffle)
-            )
-            k, starts = self._first_factors(job, W, H)
-            with session.controls(1, job.objective_unit) as controls:
-                (run,) = run_restarts(job.problem, solver, k, starts, 1, replace(controls, tol=0.0))
-            self._keep_sums(job, run.result, rho, _usage(job, run))
-            run.result.W = solver.in_own_order(job.problem, run.result.W)
-            W = self._adopt(job, finish(job.problem, solver, run, self._transform_controls))
-            self.n_steps_ = self.n_iter_ * math.ceil(n / self.batch_size)
-        warn_if_exhausted([run], self.max_iter, self.tol)
-        return W
+        with open_context(self._options(MiniBatchOptions), X) as context:
+            fitted, past, steps = fit_by_batches(context, W, H)
+        with self._all_or_nothing():
+            self._keep_columns(context.columns)
+            self._sums = vars(past)
+            self.n_steps_ = steps
+            return self._keep(fitted)
 
-    @all_or_nothing
     def partial_fit(
         self, X: Data, y: object = None, W: Data | None = None, H: Data | None = None
     ) -> "MiniBatchNMF":
@@ -276,36 +172,17 @@ class MiniBatchNMF(FactorModel):
         X, y, W, H
             As for `fit`.
         """
-        sums = getattr(self, "_sums", None)
-        with open_session(self._call(), X, reset=sums is None) as session:
-            if sums is not None and sums["beta"] != loss_of(session).degree:
-                raise ValueError(
-                    "beta_loss has changed since the last batch. Call fit, or use a new model."
-                )
-            job = make_job(
-                session, unit=sums and sums["unit"], wide=bool(sums and sums.get("wide"))
-            )
-            p, n = job.problem, job.problem.X.shape[0]
-            rho = (
-                sums["rho"] if sums else float(self.forget_factor ** (min(self.batch_size, n) / n))
-            )
-            solver = _method(job)(n, rho, self.fresh_restarts_max_iter, 0.0, None)
-            if sums is None:
-                k, starts = self._first_factors(_seeded(job), W, H)
-                (run,), usage = (
-                    run_restarts(p, solver, k, starts, 1, ONE_STEP),
-                    np.zeros((k + 1, k)),
-                )
-            else:
-                run, usage = self._next_batch(job, solver, sums)
-            self._keep_sums(job, run.result, rho, usage + _usage(job, run))
-            self._keep_components(job, run.result.H)
-            self._keep_shares(
-                job, self._sums["usage"][-1] * (1 if self._sizes is None else self._sizes)
-            )
-            self.reconstruction_err_ = job.error(finish(p, solver, run).loss)
-            self.n_steps_ = getattr(self, "n_steps_", 0) + 1
-            self._extend(
-                run.objectives[-1] * job.objective_unit, time.perf_counter() - session.began
-            )
+        options = self._options(MiniBatchOptions)
+        if self._sums is None:
+            with open_context(options, X) as context:
+                step = take_first_batch(context, W, H)
+            self._keep_columns(context.columns)
+        else:
+            with open_context(options, X, fitted=self._columns) as context:
+                step = take_next_batch(context, self._learnt, PastBatches(**self._sums))
+        self._keep_components(step.components)
+        self._extend_history(step.objective, step.seconds)
+        self._sums = vars(step.past)
+        self.reconstruction_err_ = step.error
+        self.n_steps_ = getattr(self, "n_steps_", 0) + 1
         return self

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from gpunmf import _archive
-from gpunmf._estimators.base import SOLVERS
 from gpunmf._estimators.consensus import ConsensusNMF
 from gpunmf._estimators.minibatch import MiniBatchNMF
 from gpunmf._estimators.nmf import NMF
 from gpunmf._estimators.online import OnlineSymNMF
 from gpunmf._estimators.symnmf import SymNMF
+from gpunmf._fit.options import SOLVERS
 
 ESTIMATORS: dict[str, Any] = {
     kind.__name__: kind for kind in (NMF, MiniBatchNMF, SymNMF, OnlineSymNMF, ConsensusNMF)

@@ -5,18 +5,12 @@ from typing import Any
 
 from gpunmf._archive import PathLike
 from gpunmf._backends.types import Matrix
-from gpunmf._estimators.base import (
-    NMF_SOLVERS,
-    RESUMABLE,
-    all_or_nothing,
-    solver_rule,
-)
-from gpunmf._estimators.factor_model import FACTOR_MODEL, FactorModel
-from gpunmf._estimators.fitting import Extras, prepare, solve
-from gpunmf._estimators.parameters import BOOLEAN, NAN_OR_ZERO, NONE, NONNEGATIVE, Seed
-from gpunmf._estimators.session import open_session
+from gpunmf._estimators.factor_model import FactorModel
+from gpunmf._fit.context import open_context
+from gpunmf._fit.nmf import Given, fit_nmf
+from gpunmf._fit.options import NmfOptions
+from gpunmf._fit.rules import Seed
 from gpunmf._operands.containers import Data
-from gpunmf._warnings import warn
 from gpunmf.solvers._base import Solver
 
 
@@ -113,19 +107,7 @@ class NMF(FactorModel):
 
     allow_negative: bool = False  # these two for a pickle from before them
     alpha_volume: float = 0.0
-    _takes_shards = True
-    _rules = (
-        FACTOR_MODEL
-        | RESUMABLE
-        | {
-            "solver": solver_rule(NMF_SOLVERS),
-            "shuffle": BOOLEAN,
-            "missing_values": NAN_OR_ZERO | NONE,
-            "alpha_graph": NONNEGATIVE,
-            "allow_negative": BOOLEAN,
-            "alpha_volume": NONNEGATIVE,
-        }
-    )
+    _kind_of_options = NmfOptions
 
     def __init__(
         self,
@@ -195,7 +177,7 @@ class NMF(FactorModel):
         X, y, W, H, mask, graph, weights, known
             As for `fit_transform`.
         """
-        self._fit(X, Extras(W, H, mask, graph, weights, known))
+        self._fit(X, Given(W, H, mask, graph, weights, known))
         return self
 
     def fit_transform(
@@ -234,7 +216,7 @@ class NMF(FactorModel):
         -------
         W : array of shape (n_samples, n_components)
         """
-        return self._fit(X, Extras(W, H, mask, graph, weights, known))
+        return self._fit(X, Given(W, H, mask, graph, weights, known))
 
     def transform(
         self, X: Data, *, mask: Data | None = None, weights: Data | None = None
@@ -249,7 +231,8 @@ class NMF(FactorModel):
         X : array, sparse matrix, data frame or `Sharded`, of shape (n_samples, n_features)
             The data.
         mask, weights : optional
-            As for `fit_transform`.
+            As for `fit_transform`. If the fit had weights of columns, they apply here too, unless
+            `weights` has a column for each feature.
 
         Returns
         -------
@@ -269,17 +252,13 @@ class NMF(FactorModel):
         y : None
             Ignored; it is there for pipelines.
         mask, weights : optional
-            As for `fit_transform`. The mean is the weighted one.
+            As for `transform`. The mean is the weighted one.
         """
         return self._score(X, mask, weights)
 
-    @all_or_nothing
-    def _fit(self, X: Data, extras: Extras, caller: str | None = None) -> Matrix:
-        with open_session(self._call(caller), X, shards=True) as session:
-            fit = prepare(session, extras)
-            k, custom = self._rank_and_start(fit.job, extras.W, extras.H, fit.known_count)
-            job, result, doubts = solve(fit, k, custom)
-            W = self._adopt(job, result)
-        for message, category in doubts:
-            warn(message, category)
-        return W
+    def _fit(self, X: Data, given: Given, caller: str | None = None) -> Matrix:
+        with open_context(self._options(NmfOptions, caller), X) as context:
+            fitted = fit_nmf(context, given)
+        with self._all_or_nothing():
+            self._keep_columns(context.columns)
+            return self._keep(fitted)

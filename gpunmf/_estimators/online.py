@@ -1,26 +1,16 @@
 """`OnlineSymNMF`."""
 
-import time
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from gpunmf._backends.memory import to_host
-from gpunmf._engine import streams
-from gpunmf._engine.symmetric import assess, start
-from gpunmf._estimators.base import COMMON, all_or_nothing
-from gpunmf._estimators.parameters import COUNT, NONE, Seed, instance, one_of
-from gpunmf._estimators.session import open_session
-from gpunmf._estimators.symnmf import SYMMETRIC_MODEL, SymmetricModel, symmetric_input
+from gpunmf._estimators.symnmf import SymmetricModel
+from gpunmf._fit.context import open_context
+from gpunmf._fit.options import OnlineOptions
+from gpunmf._fit.rules import Seed
+from gpunmf._fit.symmetric import PastSamples, take_sample
 from gpunmf._operands.containers import Data, is_graph
-from gpunmf._operands.on_disk import in_memory
-from gpunmf._operands.placement import place
-from gpunmf._operands.resident import Dense, Sparse
-from gpunmf._operands.similarity import stored_similarity
 from gpunmf.solvers import Splitting
-from gpunmf.solvers._state import Single
 
 
 class OnlineSymNMF(SymmetricModel):
@@ -66,15 +56,6 @@ class OnlineSymNMF(SymmetricModel):
     """
 
     _saved_state = ("_stream",)
-    _rules = (
-        SYMMETRIC_MODEL
-        | COMMON
-        | {
-            "aggregate": one_of("weighted", "mean", "minibatch"),
-            "batch_size": COUNT | NONE,
-            "solver": instance(Splitting, "a Splitting object") | NONE,
-        }
-    )
 
     def __init__(
         self,
@@ -108,7 +89,6 @@ class OnlineSymNMF(SymmetricModel):
             state["_stream"] = {name: to_host(value) for name, value in state["_stream"].items()}
         return state
 
-    @all_or_nothing
     def fit(self, X: Data, y: object = None) -> "OnlineSymNMF":
         """Forget all earlier samples, and learn from one matrix or from an iterable of them.
 
@@ -119,21 +99,21 @@ class OnlineSymNMF(SymmetricModel):
         y : None
             Ignored; it is there for pipelines.
         """
-        for name in [name for name in vars(self) if name.endswith("_") or name == "_stream"]:
-            delattr(self, name)
         is_one = (
             len(getattr(X, "shape", ())) == 2
             or is_graph(X)
             or isinstance(X, str)
             or not isinstance(X, Iterable)
         )
-        for sample in [X] if is_one else X:
-            self.partial_fit(sample)
-        if not hasattr(self, "embedding_"):
-            raise ValueError("The stream is empty. Pass at least one similarity matrix.")
+        with self._all_or_nothing():
+            for name in [name for name in vars(self) if name.endswith("_") or name == "_stream"]:
+                delattr(self, name)
+            for sample in [X] if is_one else X:
+                self.partial_fit(sample)
+            if not hasattr(self, "embedding_"):
+                raise ValueError("The stream is empty. Pass at least one similarity matrix.")
         return self
 
-    @all_or_nothing
     def partial_fit(self, X: Data, y: object = None) -> "OnlineSymNMF":
         """Learn from one more sample.
 
@@ -144,42 +124,13 @@ class OnlineSymNMF(SymmetricModel):
         y : None
             Ignored; it is there for pipelines.
         """
-        stream: dict[str, Any] = getattr(self, "_stream", {})
-        with open_session(self._call(), X, reset=not stream) as session:
-            session.matrix = in_memory(session.matrix, None)
-            if self.batch_size is not None and self.aggregate != "minibatch":
-                raise ValueError(
-                    "batch_size applies only to aggregate='minibatch'. Leave it unset."
-                )
-            if stream and stream["E"].shape[2] != self.n_components:
-                raise ValueError(
-                    "n_components has changed since the last sample. Call fit, or use a new model."
-                )
-            matrix, solver = symmetric_input(session, "X", signed=True), self.solver or Splitting()
-            if stream:
-                matrix = matrix.astype(to_host(self.embedding_).dtype, copy=False)
-            sample, unit = place(session.ops, matrix, signed=True, unit=stream.get("unit"))
-            assert isinstance(sample, Dense | Sparse)
-            problem = self._problem(stored_similarity(sample), unit, 0)
-            before = streams.Stream.from_dict(session.ops, sample.dtype, stream) if stream else None
-            if (
-                before is None or not to_host(self.embedding_).any()
-            ):  # an empty sample gives no start
-                E = self._start(session, problem.M, unit)
-                if E is None or isinstance(E, str):
-                    E = start(problem.M, self.n_components, E, session.seed())
-                state = solver._start(problem, Single(E))
-                if (
-                    before and 0 < before.state.apart.item() < np.inf
-                ):  # it collapsed, so ρ was too small
-                    state.rho = np.maximum(state.rho, 2 * before.state.rho)
-                before = (
-                    replace(before, state=state) if before else streams.Stream(unit, 0, {}, state)
-                )
-            size = (self.batch_size or 10) if self.aggregate == "minibatch" else 1
-            after, problem = streams.take_sample(before, problem, solver, self.aggregate, size)
-            self._stream = after.as_dict()
-            found, objective = assess(problem, after.state.factors.E)
-            self._adopt(session, problem, found)
-            self._extend(objective * unit * unit, time.perf_counter() - session.began)
+        stream = getattr(self, "_stream", None)
+        past = PastSamples(stream, self.embedding_) if stream else None
+        fitted = self._columns if past else None
+        with open_context(self._options(OnlineOptions), X, fitted=fitted) as context:
+            step = take_sample(context, past)
+        self._keep_columns(fitted or context.columns)
+        self._keep_clusters(step.clusters)
+        self._extend_history(step.objective, step.seconds)
+        self._stream = step.stream
         return self

@@ -76,6 +76,10 @@ class Comm:
         """Every rank's value of a Python object."""
         return [value]
 
+    def my_share(self, count: int) -> slice:
+        """Of so many things, the consecutive ones that fall to this rank."""
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
     def total(self, array: HostArray) -> HostArray:
         """Of every rank's array, added in rank order."""
         return np.sum(self.gather(array), axis=0)

@@ -6,6 +6,7 @@ None of their libraries is imported here. An object of theirs shows that it alre
 import os
 import sys
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -27,6 +28,14 @@ class Names(NamedTuple):
     columns: Labels = None
 
 
+@dataclass(frozen=True, eq=False)
+class Named:
+    """A matrix of any kind with names, as a file gives them."""
+
+    X: Data
+    names: Names
+
+
 def _is(thing: object, module: str, *kinds: str) -> bool:
     loaded = sys.modules.get(module)
     return loaded is not None and isinstance(thing, tuple(getattr(loaded, kind) for kind in kinds))
@@ -41,6 +50,8 @@ def is_anndata(X: Data) -> bool:
 
 
 def names_of(X: Data) -> Names:
+    if isinstance(X, Named):
+        return X.names
     if _is(X, "pandas", "DataFrame"):
         return Names(X.index.tolist(), X.columns.tolist())
     if is_anndata(X):
@@ -93,6 +104,8 @@ def _of_anndata(adata: Any) -> Any:
 
 def unwrapped(X: Data, name: str) -> Any:
     """A container's matrix, an array-like as it is or as `OnDisk`, and else an error."""
+    if isinstance(X, Named):
+        return unwrapped(X.X, name)
     if is_anndata(X) and (X := _of_anndata(X)) is None:
         raise ValueError(f"{name} is an AnnData with no X. Pass one of its layers.")
     if isinstance(X, OnDisk):

@@ -17,7 +17,7 @@ from gpunmf._operands.weighting import Weighting
 
 
 class Masked(Resident):
-    """`plain` has the known values and zeros. Products use `values`: those times their weights."""
+    """`plain` has the observed values and zeros. Products use `values`, which are weighted."""
 
     def __init__(self, plain: Resident, entries: Observed) -> None:
         self.plain = plain

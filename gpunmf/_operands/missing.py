@@ -11,7 +11,7 @@ from gpunmf._operands.observed import Observed
 from gpunmf._operands.on_disk import in_memory
 
 
-def known_by_mask(mask: Any, shape: tuple[int, int]) -> Any:
+def observed_by_mask(mask: Any, shape: tuple[int, int]) -> Any:
     mask = to_host(clean(mask, "mask", least_rows=0))
     values = mask.data if sp.issparse(mask) else mask
     if mask.shape != shape:
@@ -24,31 +24,31 @@ def known_by_mask(mask: Any, shape: tuple[int, int]) -> Any:
 
 
 def split_missing(X: Any, missing_values: float | None, mask: Any) -> tuple[Any, Observed]:
-    """A host copy of X with zeros at its unknown entries, and which entries are known."""
+    """A host copy of X with zeros at its unknown entries, and which entries are observed."""
     X = tidy(to_host(in_memory(X, "A fit with unknown entries or full weights")))
-    known = None if mask is None else known_by_mask(mask, X.shape)
+    marks = None if mask is None else observed_by_mask(mask, X.shape)
     values = X.data if sp.issparse(X) else X
     marker = np.isnan(values) if missing_values != 0 else values == 0
     marker &= missing_values is not None
     if not sp.issparse(X):
-        known = (
+        marks = (
             ~marker
-            if known is None
-            else ~marker & (known.toarray() if sp.issparse(known) else known)
+            if marks is None
+            else ~marker & (marks.toarray() if sp.issparse(marks) else marks)
         )
-        return np.where(known, X, 0).astype(float_type(X), copy=False), Observed(known)
+        return np.where(marks, X, 0).astype(float_type(X), copy=False), Observed(marks)
     entries = X.tocoo()
 
     def subset(keep: Any, data: Any) -> Any:
         return sp.csr_array((data[keep], (entries.row[keep], entries.col[keep])), shape=X.shape)
 
     true, keep = np.ones(entries.nnz, bool), ~marker
-    if known is not None and entries.nnz:
-        keep &= known[entries.row, entries.col]
+    if marks is not None and entries.nnz:
+        keep &= marks[entries.row, entries.col]
     if missing_values == 0:
         observed = Observed(subset(keep, true))
-    elif known is None:
+    elif marks is None:
         observed = Observed(subset(marker, true), lists_hidden=True)
     else:
-        observed = Observed(sp.csr_array(known) > subset(marker, true))
+        observed = Observed(sp.csr_array(marks) > subset(marker, true))
     return subset(keep, entries.data), observed

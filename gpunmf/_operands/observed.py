@@ -1,4 +1,4 @@
-"""On the host: which entries of a matrix are known, and how much each weighs."""
+"""On the host: which entries of a matrix are observed, and how much each weighs."""
 
 import functools
 from typing import Any, NamedTuple
@@ -19,9 +19,9 @@ class Lines(NamedTuple):
 
 
 class Observed:
-    """`marks` is a boolean array, or a sparse list of the known or of the hidden entries.
+    """`marks` is a boolean array, or a sparse list of the observed or of the hidden entries.
 
-    Known entries weigh 1, or their row's weight times their column's, or what a CSR matrix of
+    Observed entries weigh 1, or their row's weight times their column's, or what a CSR matrix of
     just those entries says.
     """
 
@@ -57,7 +57,7 @@ class Observed:
         return rows * np.maximum(columns.sum() - listed if self.lists_hidden else listed, 0)
 
     def weights_at(self, X: Any) -> HostArray:
-        """Of a dense matrix's entries, or of a CSR matrix's stored ones, where they are known."""
+        """Of a dense matrix's entries, or a CSR matrix's stored ones, where they are observed."""
         weights = self.weights
         assert weights is not None
         if not sp.issparse(X):

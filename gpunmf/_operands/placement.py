@@ -9,8 +9,8 @@ from gpunmf._backends.memory import is_mapped, is_sparse, on_gpu, size_text
 from gpunmf._backends.protocol import Backend
 from gpunmf._backends.types import FloatType
 from gpunmf._operands.base import Operand, Summary
-from gpunmf._operands.blocked import Blocked
 from gpunmf._operands.comm import Comm, everywhere
+from gpunmf._operands.gpu_blocks import GpuBlocks
 from gpunmf._operands.inputs import check_entries, float_type
 from gpunmf._operands.on_disk import OnDisk, in_memory
 from gpunmf._operands.resident import resident
@@ -54,7 +54,7 @@ def _hold(ops: Backend, matrix: Any, dtype: FloatType, unit: float, may_stream: 
     needed += ops.transpose_workspace(matrix.nnz) if sparse else 0
     may_split = may_stream and not ops.on_host and (sparse or not in_reach)
     if may_split and needed > (0.5 if sparse else 0.7) * ops.free_memory():
-        return Blocked(ops, matrix, dtype, unit)
+        return GpuBlocks(ops, matrix, dtype, unit)
     require_memory(
         ops, needed, "Holding X", "float32 data, or NMF's default solver on a memory map"
     )

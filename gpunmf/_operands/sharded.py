@@ -110,3 +110,8 @@ class RowSharded(Operand):
 
     def make_room(self, needed: int, transposes: bool) -> int:
         return self.local.make_room(needed, transposes)
+
+
+def local_part(X: Operand) -> Operand:
+    """This rank's rows."""
+    return X.local if isinstance(X, RowSharded) else X

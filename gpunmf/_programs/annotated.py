@@ -6,19 +6,23 @@ from typing import Any
 import numpy as np
 
 from gpunmf._archive import PathLike
-from gpunmf._estimators.parameters import NONE, TEXT, Seed, check
+from gpunmf._fit.rules import NONE, TEXT, Seed
 from gpunmf._operands.containers import is_anndata
 from gpunmf._operands.inputs import clean
 from gpunmf._operands.on_disk import by_blocks
-from gpunmf._programs.job import NAME, Counts, find_programs
+from gpunmf._programs.job import NAME, Counts, ProgramOptions, find_programs
 from gpunmf._warnings import warn
 from gpunmf.solvers._base import Solver
+
+
+def _raw(adata: Any) -> list[str]:
+    return [] if adata.raw is None else ["raw"]
 
 
 def _matrix(adata: Any, layer: str | None) -> Any:
     """Left where it is: in memory, on a GPU or on disk."""
     if layer is not None and layer not in adata.layers and (layer != "raw" or adata.raw is None):
-        choices = [*adata.layers, *["raw"] * (adata.raw is not None)]
+        choices = [*adata.layers, *_raw(adata)]
         raise ValueError(f"adata has no layer {layer!r}. Use one of {choices}, or None for X.")
     if layer is None or layer in adata.layers:
         source = adata if layer is None else adata.layers[layer]
@@ -41,7 +45,7 @@ def _holds_counts(adata: Any, layer: str | None) -> bool:
 
 
 def _cure(adata: Any, layer: str | None) -> str:
-    others = [None, *adata.layers, *["raw"] * (adata.raw is not None)]
+    others = [None, *adata.layers, *_raw(adata)]
     for other in (other for other in others if other != layer):
         if _holds_counts(adata, other):
             return f"Pass layer={other!r}, which holds counts."
@@ -122,8 +126,9 @@ def gene_programs(
             "adata is a view of a backed AnnData, which cannot hold results. Pass "
             "adata.copy(filename), or adata.to_memory()."
         )
-    check({"layer": TEXT | NONE, "key_added": TEXT}, {"layer": layer, "key_added": key_added}, NAME)
-    recorded = {
+    (TEXT | NONE).check("layer", layer, NAME)
+    TEXT.check("key_added", key_added, NAME)
+    recorded: dict[str, Any] = {
         "n_genes": n_genes,
         "n_init": n_init,
         "density_threshold": density_threshold,
@@ -137,8 +142,8 @@ def gene_programs(
         warn("adata has features of several types, and all are taken as genes. Select the genes.")
     name = "adata.X" if layer is None else f"The layer {layer!r}"
     counts = Counts(_matrix(adata, layer), adata.var_names.tolist(), name, _cure(adata, layer))
-    given = recorded | {"verbose": verbose, "device": device, "checkpoint": checkpoint}
-    found = find_programs(counts, n_components, given, comm)
+    options = ProgramOptions(**recorded, verbose=verbose, device=device, checkpoint=checkpoint)
+    found = find_programs(counts, n_components, options, comm)
 
     adata.obsm[f"X_{key_added}"] = found.usages
     adata.varm[f"{key_added}_spectra"] = np.ascontiguousarray(found.spectra.T)

@@ -6,12 +6,11 @@ import numpy as np
 
 from gpunmf._backends.protocol import Backend
 from gpunmf._backends.types import HostArray
-from gpunmf._engine.factorization import solve_W
+from gpunmf._engine.fixed_H import solve_W
 from gpunmf._engine.loop import Controls
 from gpunmf._operands.comm import Comm
 from gpunmf._operands.resident import resident
 from gpunmf._programs.genes import Survey, count_blocks
-from gpunmf.solvers import HALS
 from gpunmf.solvers._problems import Problem
 
 EXACT = Controls(max_iter=300, tol=1e-4)
@@ -43,7 +42,7 @@ def nonnegative_least_squares(ops: Backend, gram: HostArray, cross: HostArray) -
     sizes = np.linalg.norm(targets, axis=1, keepdims=True)
     X = resident(ops, (targets / np.where(sizes > 0, sizes, 1)).astype(np.float32))
     H = ops.asarray(np.ascontiguousarray((vectors * roots).T)[None], X.dtype)
-    return ops.to_host(solve_W(Problem(X), H, EXACT, HALS()).result.W)[0] * sizes / lengths
+    return ops.to_host(solve_W(Problem(X), H, EXACT).result.W)[0] * sizes / lengths
 
 
 def summing_to_one(rows: HostArray) -> HostArray:
@@ -56,12 +55,15 @@ def refit(
 ) -> Refit:
     """Two passes over this rank's counts X, given its `usages` of components that sum to 1."""
     order = np.argsort(-comm.total(summing_to_one(usages).sum(axis=0)), kind="stable")
-    usages, k = usages[:, order], len(order)
+    usages = usages[:, order]
+    k = len(order)
     shares = summing_to_one(usages)
-    both, products = np.hstack([usages, shares]), np.zeros((X.shape[1], 2 * k))
+    both = np.hstack([usages, shares])
+    products = np.zeros((X.shape[1], 2 * k))
     for rows, block in count_blocks(X):
         products += block.T @ (both[rows] * found.per_million[rows, None])
-    products, grams = comm.total(products), comm.total(both.T @ both)
+    products = comm.total(products)
+    grams = comm.total(both.T @ both)
 
     spectra = nonnegative_least_squares(ops, grams[k:, k:], products[:, k:])
     mean, variance = found.scaled

@@ -12,7 +12,6 @@ from gpunmf._losses import Frobenius, Loss
 from gpunmf._losses.base import Floors
 from gpunmf._operands.base import Operand
 from gpunmf._operands.comm import Comm
-from gpunmf._operands.observed import Lines
 from gpunmf._operands.similarity import Similarity
 from gpunmf.solvers._state import Pair
 
@@ -52,13 +51,6 @@ class Volume(NamedTuple):
         return self.weight * np.linalg.inv(gram + self.offset * np.eye(gram.shape[2]))
 
 
-class Guide(NamedTuple):
-    """An unweighted matrix from which to draw starts: X with its lines times `scales`."""
-
-    X: Operand
-    scales: Lines
-
-
 FROBENIUS = Frobenius()
 OFFSET = 1e-3
 """X is mostly an offset if a rank-one fit leaves less than this share of the baseline."""
@@ -82,7 +74,6 @@ class Problem:
     known: Factor | None = None
     """H's first columns, for one restart."""
     volume: Volume | None = None
-    guide: Guide | None = None
 
     @property
     def ops(self) -> Backend:

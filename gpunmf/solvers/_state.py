@@ -6,14 +6,14 @@ backend. From that alone the loop drops converged restarts and writes checkpoint
 
 import dataclasses
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Self, TypeAlias
 
 import numpy as np
 
 from gpunmf._backends.protocol import Backend
-from gpunmf._backends.types import Array, Factor, FloatType, HostArray
+from gpunmf._backends.types import Array, Factor, FloatType, HostArray, Namespace
 from gpunmf._operands.base import float_type_of
 
 OnHost: TypeAlias = Annotated[HostArray, "on the host"]
@@ -86,6 +86,13 @@ class Pair(Record):
 
     W: Factor
     H: Factor
+
+
+def joined(xp: Namespace, pairs: Sequence[Pair]) -> Pair:
+    """As one batch of restarts."""
+    if len(pairs) == 1:
+        return pairs[0]
+    return Pair(xp.concat([pair.W for pair in pairs]), xp.concat([pair.H for pair in pairs]))
 
 
 @dataclass(slots=True)

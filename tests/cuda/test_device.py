@@ -155,7 +155,7 @@ def test_frames_come_out_of_device_arrays(cupy):
 
 
 def test_large_integer_data_warns_once_of_float64(cuda, monkeypatch):
-    monkeypatch.setattr("gpunmf._estimators.session.MANY_ENTRIES", 100)
+    monkeypatch.setattr("gpunmf._fit.context.MANY_ENTRIES", 100)
     counts = (9 * U).astype(int)
     for given in (counts, sp.csr_array(counts), pd.DataFrame(counts)):
         with pytest.warns(UserWarning, match=r"Pass X\.astype\(np\.float32\)") as caught:

@@ -71,7 +71,7 @@ def test_at_twice_the_device_the_rest_crosses_once_with_no_host_work(machine, op
     ],
 )
 def test_any_matrix_can_be_split_into_blocks(machine, monkeypatch, convert):
-    monkeypatch.setattr("gpunmf._operands.blocked.BLOCK_SHARE", 16)
+    monkeypatch.setattr("gpunmf._operands.gpu_blocks.BLOCK_SHARE", 16)
     given = convert(uniform(300, 100, 0.8))
     machine.leave_free(200_000)
     product, (uploaded,) = fit_counting(machine, given, "H2D bytes")

@@ -1,4 +1,4 @@
-"""What makes fitted components readable: their sizes, their shares and their top features."""
+"""The sizes of fitted components, their shares and their top features."""
 
 from typing import Any
 

@@ -5,14 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpunmf._engine.factorization import fastest, run_restarts, solve_W
+from gpunmf._engine.fixed_H import solve_W
 from gpunmf._engine.loop import Controls, Starts
-from gpunmf._engine.restarts import chosen_starts, lifted
-from gpunmf._engine.starts import joined
+from gpunmf._engine.restarts import default_solver, run_some
+from gpunmf._engine.starts.adjusting import lifted
+from gpunmf._engine.starts.choice import tool_starts
 from gpunmf.solvers._problems import Problem
-from gpunmf.solvers._state import Pair
+from gpunmf.solvers._state import Pair, joined
 
-LEAST_ROWS, LEAST_SAVING, MOST_SAVING = 25_000, 4, 16
+LEAST_SAVING = 4
+MOST_SAVING = 16
+LEAST_ROWS = 25_000
 """The sample has at least so many rows, so that a rare component still has some."""
 FITTING_W = Controls(max_iter=3, tol=0.0)
 
@@ -32,15 +35,15 @@ def row_sample(p: Problem) -> Problem | None:
 def sampled_starts(
     p: Problem, sample: Problem, k: int, seeds: list[int], controls: Controls
 ) -> Starts[Pair]:
-    solver, quietly = fastest(p.loss), Controls(controls.max_iter, controls.tol)
+    drawn = tool_starts(sample, k, seeds)
+    quietly = Controls(controls.max_iter, controls.tol)
 
     def extended(found: Pair) -> Pair:
         H = lifted(p, found, p.floors.momentum).H
-        return replace(solve_W(p, H, FITTING_W, solver).result, H=H)
+        return replace(solve_W(p, H, FITTING_W).result, H=H)
 
     def starts(chosen: Sequence[int]) -> Pair:
-        drawn = chosen_starts(sample, k, [seeds[restart] for restart in chosen])
-        runs = run_restarts(sample, solver, k, drawn, len(chosen), quietly, keep_all=True)
+        runs = run_some(sample, default_solver(p.loss), k, drawn, chosen, quietly)
         return joined(p.ops.xp, [extended(run.result) for run in runs])
 
     return starts

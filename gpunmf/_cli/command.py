@@ -14,10 +14,10 @@ import scipy.sparse as sp
 
 from gpunmf._backends.machine import free_memory
 from gpunmf._cli.results import Results
-from gpunmf._estimators.consensus import my_share
 from gpunmf._io.common import Matrix, Reading, listed
 from gpunmf._io.read import read
 from gpunmf._operands.comm import Comm, MpiComm, Sharded
+from gpunmf._operands.containers import Named, Names
 from gpunmf._operands.on_disk import OnDisk, by_blocks, in_memory
 
 _READING = ("key", "format", "header", "row_names", "encoding", "decimal", "drop", "feature_type")
@@ -53,18 +53,23 @@ def places_of(wanted: Sequence[str], names: Sequence[str], whose: str, source: s
     return [places[name] for name in wanted]
 
 
-def component_names(k: int) -> list[str]:
-    return [f"component_{j}" for j in range(k)]
+def component_names(k: int, known: Sequence[str] = ()) -> list[str]:
+    return [*known, *(f"component_{j}" for j in range(len(known), k))]
 
 
-class Job:
+def with_columns(X: Any, names: list[str] | None) -> Named:
+    return Named(X, Names(columns=names))
+
+
+class Command:
     """A command's data, ranks and output folder. Only rank 0 speaks and writes.
 
     `needs` are further fields of the `Reading`.
     """
 
     def __init__(self, args: Namespace, files: Sequence[str], **needs: Any) -> None:
-        self.args, self.comm = args, MpiComm(None) if args.mpi else Comm()
+        self.args = args
+        self.comm = MpiComm(None) if args.mpi else Comm()
         self.leads = self.comm.rank == 0
         options: dict[str, Any] = {name: getattr(args, name) for name in _READING} | {
             "may_stream": True,
@@ -73,14 +78,15 @@ class Job:
         }
         with self.comm.agreeing():
             if self.leads and args.output is not None:
-                skipped = ["summary.png"] * getattr(args, "no_figure", False)
+                skipped = ["summary.png"] if getattr(args, "no_figure", False) else []
                 self.results = Results(args.output, files, skipped, args.force)
             self.data = read(Reading(Path(args.file), **options | needs))
             self.data = transposed(self.data) if args.transpose else self.data
         self._describe()
 
     def _describe(self) -> None:
-        data, (n, m) = self.data, self.data.X.shape
+        data = self.data
+        n, m = data.X.shape
         storage = f"sparse, {data.X.nnz:,} entries" if sp.issparse(data.X) else "dense"
         storage = "read by blocks" if isinstance(data.X, OnDisk) else storage
         self.say(f"Read {self.args.file}: {data._kind}, {n} x {m}, {storage}.")
@@ -126,8 +132,7 @@ class Job:
     def own_rows(self, X: Any) -> Any:
         """This rank's, which are loaded if there is room."""
         if self.comm.size > 1:
-            rows = my_share(self.comm, X.shape[0])
-            X = (sp.csr_array(X) if sp.issparse(X) else X)[rows.start : rows.stop]
+            X = (sp.csr_array(X) if sp.issparse(X) else X)[self.comm.my_share(X.shape[0])]
         room = free_memory() / 4 / self.comm.share.processes
         with self.comm.agreeing():
             return X.load() if isinstance(X, OnDisk) and X.nbytes < room else X

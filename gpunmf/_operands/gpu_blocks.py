@@ -39,7 +39,7 @@ class _Block:
     keeps_transposed: bool = False
 
 
-class Blocked(Streamed):
+class GpuBlocks(Streamed):
     def __init__(self, ops: Backend, matrix: Any, dtype: FloatType, unit: float = 1.0) -> None:
         super().__init__(ops, matrix, dtype, unit)
         (n, m), free = self.shape, ops.free_memory()

@@ -6,10 +6,10 @@ them has nearly X's best factors. Iterations on it cost little beyond their swee
 
 import numpy as np
 
-from gpunmf._engine.factorization import run_restarts
 from gpunmf._engine.linear_algebra import Singular, leading_singular, subspace_width
 from gpunmf._engine.loop import Controls
-from gpunmf._engine.starts import nndsvd
+from gpunmf._engine.restarts import run_from
+from gpunmf._engine.starts.svd import nndsvd
 from gpunmf._operands.factored import standing_for
 from gpunmf.solvers import HALS
 from gpunmf.solvers._problems import Problem
@@ -32,10 +32,10 @@ def pays(p: Problem, k: int, controls: Controls) -> bool:
 
 
 def compressed_start(p: Problem, k: int, seed: int) -> Pair:
-    X, ops = p.X, p.ops
+    X = p.X
+    ops = p.ops
     U, sigma, V = leading_singular(X, k, np.random.default_rng(seed), whole=True)
     first_U, first_V = (ops.combine(F[..., :k], 1.0) for F in (U, V))
     start = nndsvd(X, Singular(first_U, sigma[:k], first_V), seed, "nndsvda", by_default=True)
     stand_in = Problem(standing_for(X, U, ops.combine(V, sigma)))
-    (run,) = run_restarts(stand_in, HALS(), k, lambda _: start, 1, CONTROLS)
-    return run.result
+    return run_from(stand_in, HALS(), start, CONTROLS).result

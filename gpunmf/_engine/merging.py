@@ -15,7 +15,8 @@ NEIGHBOUR_SHARE = 0.3
 """Of the restarts: how many neighbours measure whether a component is an outlier."""
 PLAINLY_WORSE = 1.2
 """Times the best restart's objective."""
-SEEDINGS, LLOYD_STEPS = 10, 50
+SEEDINGS = 10
+LLOYD_STEPS = 50
 
 
 class TooFewComponentsError(ValueError):
@@ -50,9 +51,11 @@ def _clusters(inner: HostArray, k: int, seed: int) -> HostArray:
     """k-means on points known by their inner products, which are far fewer than their entries."""
     values, vectors = np.linalg.eigh(inner)
     points = vectors * np.sqrt(np.maximum(values, 0))
-    rng, found = np.random.RandomState(seed), []
+    rng = np.random.RandomState(seed)
+    found = []
     for _ in range(SEEDINGS):
-        centres, labels = kmeans_plusplus(points, k, random_state=rng)[0], np.full(len(points), -1)
+        centres, _ = kmeans_plusplus(points, k, random_state=rng)
+        labels = np.full(len(points), -1)
         for _ in range(LLOYD_STEPS):
             squares = (centres**2).sum(axis=1) - 2 * points @ centres.T
             if (labels == (labels := squares.argmin(axis=1))).all():
@@ -68,42 +71,68 @@ def competitive(objectives: HostArray, negligible: float) -> HostArray:
     return objectives <= PLAINLY_WORSE * objectives.min() + negligible
 
 
-def merge(components: HostArray, threshold: float, seed: int) -> Consensus:
-    """`components` has shape (restarts, k, features)."""
-    restarts, k, m = components.shape
-    pool = _unit_rows(components.reshape(-1, m).astype(float))
-    inner = pool @ pool.T
+def _distances(inner: HostArray) -> HostArray:
+    """Between vectors of unit length, from their inner products."""
     distances = np.sqrt(np.maximum(2 - 2 * inner, 0))
     distances[distances < 1e-7] = 0  # the root of rounding
     np.fill_diagonal(distances, 0)
+    return distances
+
+
+def _crowded(distances: HostArray, restarts: int, threshold: float) -> HostArray:
+    """Which components are no outliers."""
+    if restarts == 1:
+        return np.ones(len(distances), bool)
     nearest = np.sort(distances, axis=1)[:, 1 : 1 + max(1, int(NEIGHBOUR_SHARE * restarts))]
-    crowded = nearest.mean(axis=1) <= threshold if restarts > 1 else True
-    kept = np.flatnonzero(crowded & pool.any(axis=1))
-    labels = (
-        _clusters(inner[np.ix_(kept, kept)], k, seed) if len(kept) >= k else np.arange(len(kept))
-    )
-    if (distinct := len(np.unique(labels))) < k:
+    return nearest.mean(axis=1) <= threshold
+
+
+def _silhouettes(distances: HostArray, labels: HostArray) -> HostArray:
+    clusters = labels.max() + 1
+    if len(labels) == clusters:
+        return np.zeros(len(labels))
+    if clusters == 1:  # there is no other cluster, so compare with an orthogonal component
+        return 1 - distances.sum(axis=1) / (len(labels) - 1) / np.sqrt(2)
+    return silhouette_samples(distances, labels, metric="precomputed")
+
+
+def merge(components: HostArray, threshold: float, seed: int, known: int = 0) -> Consensus:
+    """`components` has shape (restarts, k, features).
+
+    The first `known` are the same in all restarts. Each of those stays first, as a cluster of its
+    own with a stability of 1.
+    """
+    restarts, k, m = components.shape
+    learnt = components[:, known:].reshape(-1, m).astype(float)
+    whole = np.vstack([components[0, :known], learnt])
+    units = _unit_rows(whole)
+    inner = units @ units.T
+    distances = _distances(inner)
+
+    crowded = _crowded(distances[known:, known:], restarts, threshold)
+    kept = known + np.flatnonzero(crowded & learnt.any(axis=1))
+    groups = np.arange(len(kept))
+    if len(kept) >= k - known > 0:
+        groups = _clusters(inner[np.ix_(kept, kept)], k - known, seed)
+    if (distinct := len(np.unique(groups))) < k - known:
         raise TooFewComponentsError(
-            f"density_threshold={threshold} leaves {len(kept)} of {len(pool)} components, in "
-            f"{distinct} distinct groups, and {k} are needed. Raise it, or lower n_components."
+            f"density_threshold={threshold} leaves {len(kept)} of {len(learnt)} components, in "
+            f"{distinct} distinct groups, and {k - known} are needed. Raise it, or lower "
+            "n_components."
         )
+    kept = np.r_[:known, kept]
+    labels = np.r_[:known, known + groups]
     among = distances[np.ix_(kept, kept)]
-    if k == 1:  # there is no other cluster, so compare with an orthogonal component
-        scores = (1 - among.sum(axis=1) / max(1, len(kept) - 1) / np.sqrt(2)) * (restarts > 1)
-    else:
-        scores = (
-            silhouette_samples(among, labels, metric="precomputed")
-            if len(kept) > k
-            else np.zeros(k)
-        )
-    medians = np.array([np.median(pool[kept[labels == j]], axis=0) for j in range(k)])
+
+    scores = _silhouettes(among, labels)
+    scores[:known] = 1
+    members = [kept[labels == j] for j in range(k)]
+    medians = np.array([np.median(units[rows], axis=0) for rows in members])
+    lengths = np.linalg.norm(whole, axis=1)
+    sizes = np.array([np.median(lengths[rows]) for rows in members])
     stability = np.array([scores[labels == j].mean() for j in range(k)])
-    order = np.argsort(-stability, kind="stable")
-    lengths = np.linalg.norm(components.astype(float), axis=2).ravel()[kept]
-    sizes = np.array([np.median(lengths[labels == j]) for j in range(k)])
-    return Consensus(sizes[:, None] * _unit_rows(medians), stability, among, labels).reordered(
-        order
-    )
+    merged = Consensus(sizes[:, None] * _unit_rows(medians), stability, among, labels)
+    return merged.reordered(np.argsort(-stability, kind="stable"))
 
 
 def co_clustering(labels: HostArray) -> HostArray:

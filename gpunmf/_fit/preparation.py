@@ -26,8 +26,8 @@ def _with_entries(block: Block, entries: HostArray) -> Block:
 
 def _sums(block: Block, entries: HostArray, axis: int) -> HostArray:
     """In float64, with NaN as 0."""
-    known = np.where(np.isnan(entries), 0.0, entries).astype(float)
-    return np.asarray(_with_entries(block, known).sum(axis=axis))
+    present = np.where(np.isnan(entries), 0.0, entries).astype(float)
+    return np.asarray(_with_entries(block, present).sum(axis=axis))
 
 
 def _times_columns(block: Block, by: HostArray) -> Block:
@@ -68,13 +68,13 @@ def _idf(X: Any, comm: Comm) -> HostArray:
     return 1 + np.log((1 + sum(comm.gather(X.shape[0]))) / (1 + comm.total(mine)))
 
 
-def _inverse_deviations(X: Any, comm: Comm, zeros_known: bool) -> HostArray:
-    """Of the known entries. A column that is constant keeps its scale."""
+def _inverse_deviations(X: Any, comm: Comm, zeros_observed: bool) -> HostArray:
+    """Of the observed entries. A column that is constant keeps its scale."""
     mine = np.zeros((3, X.shape[1]))
     for _, block in by_blocks(X):
         block = tidy(block)
         entries = _entries(block).astype(float)
-        if zeros_known:
+        if zeros_observed:
             count = block.shape[0] - _sums(block, np.isnan(entries) * 1.0, axis=0)
         else:
             count = _sums(block, (entries != 0) * 1.0, axis=0)
@@ -100,12 +100,12 @@ def prepared(X: Any, steps: Sequence[Step]) -> Any:
     return X
 
 
-def learn(X: Any, names: Sequence[str], comm: Comm, zeros_known: bool) -> tuple[Any, list[Step]]:
+def learn(X: Any, names: Sequence[str], comm: Comm, zeros_observed: bool) -> tuple[Any, list[Step]]:
     """This rank's rows prepared, and the steps, which rest on all ranks' rows."""
     steps = []
     for name in names:
         if name == "unit-variance":
-            steps.append(Step(name, _inverse_deviations(X, comm, zeros_known)))
+            steps.append(Step(name, _inverse_deviations(X, comm, zeros_observed)))
         else:
             steps.append(Step(name, _idf(X, comm) if name == "tfidf" else None))
         with comm.agreeing():

@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -26,6 +26,12 @@ class Rule:
     def __or__(self, other: "Rule") -> "Rule":
         words = f"{self.words.replace(' or ', ', ')} or {other.words}"
         return Rule(words, lambda value: self.accepts(value) or other.accepts(value))
+
+    def check(self, name: str, value: Any, caller: str) -> None:
+        if not self.accepts(value):
+            raise InvalidParameterError(
+                f"The {name!r} parameter of {caller} must be {self.words}. Got {value!r} instead."
+            )
 
 
 def _is_number(value: Any, kind: type = numbers.Real) -> bool:
@@ -66,12 +72,3 @@ ARRAY = Rule(
     "an array", lambda value: isinstance(value, list | tuple) or bool(getattr(value, "shape", ()))
 )
 SEED = integer(0, 2**32 - 1) | instance(np.random.RandomState, "a RandomState") | NONE
-
-
-def check(rules: Mapping[str, Rule], values: Mapping[str, Any], caller: str) -> None:
-    for name, value in values.items():
-        if not rules[name].accepts(value):
-            raise InvalidParameterError(
-                f"The {name!r} parameter of {caller} must be {rules[name].words}. "
-                f"Got {value!r} instead."
-            )

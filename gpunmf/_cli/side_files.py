@@ -1,0 +1,75 @@
+"""The files of `--known` and `--weights`, matched to the data's."""
+
+from pathlib import Path
+from typing import Any
+
+import scipy.sparse as sp
+
+from gpunmf._cli.command import Command, places_of, transposed
+from gpunmf._io.common import Matrix, Reading
+from gpunmf._io.read import read
+
+
+def _read_beside(command: Command, path: str) -> Matrix:
+    names = {*(command.data.row_names or ()), *(command.data.column_names or ())}
+    return read(Reading(Path(path), purpose="matrix", wanted=names))
+
+
+def _covers(names: list[str] | None, wanted: list[str] | None) -> bool:
+    return bool(names and wanted) and set(wanted or ()) <= set(names or ())
+
+
+def _known(command: Command, path: str) -> Matrix:
+    """Catalogues come either way round, and their names or their shape show which."""
+    known = _read_beside(command, path)
+    features = command.data.column_names
+    by_shape = known.X.shape[0] == command.data.X.shape[1] != known.X.shape[1]
+    by_names = _covers(known.row_names, features)
+    if not _covers(known.column_names, features) and (by_names or by_shape):
+        known = transposed(known)
+    X = known.X
+    if features and known.column_names:
+        X = X[:, places_of(features, known.column_names, "the features", path)]
+    command.say(f"Holding {X.shape[0]} known components from {path}.")
+    numbered = known.row_names == list(map(str, range(X.shape[0])))
+    return Matrix(X, None if numbered else known.row_names)
+
+
+def _weights(command: Command, data: Matrix, path: str) -> Any:
+    """Laid out like the data's file, or as one line for the samples or the features."""
+    weights = _read_beside(command, path)
+    weights = transposed(weights) if command.args.transpose else weights
+    n, m = data.X.shape
+    shape = weights.X.shape
+    crosswise = _covers(weights.row_names, data.column_names) or _covers(
+        weights.column_names, data.row_names
+    )
+    if 1 in shape and (crosswise or (n != m and shape in ((m, 1), (1, n)))):
+        weights = transposed(weights)
+    X = sp.csr_array(weights.X) if sp.issparse(weights.X) else weights.X
+    if X.shape[0] > 1 and data.row_names and weights.row_names:
+        X = X[places_of(data.row_names, weights.row_names, "the samples", path)]
+    if X.shape[1] > 1 and data.column_names and weights.column_names:
+        X = X[:, places_of(data.column_names, weights.column_names, "the features", path)]
+    if X.shape not in ((n, m), (n, 1), (1, m)):
+        raise ValueError(
+            f"{path} is {X.shape[0]} x {X.shape[1]}. Weights need the data's shape, {n} x {m}, or "
+            "one number for each sample or each feature."
+        )
+    return X
+
+
+def given_known(command: Command) -> Matrix | None:
+    path = command.args.known
+    with command.comm.agreeing():
+        return _known(command, path) if path else None
+
+
+def given_weights(command: Command, data: Matrix, own_rows: bool = False) -> Any:
+    """For `data`, or with `own_rows` for this MPI rank's share of it; None without the flag."""
+    path = command.args.weights
+    with command.comm.agreeing():
+        weights = _weights(command, data, path) if path else None
+    if own_rows and weights is not None and weights.shape[0] > 1:
+        return command.own_rows(weights)
+    return weights

@@ -1,0 +1,1 @@
+"""Where NMF begins. `choice.py` picks among the others."""

@@ -1,0 +1,170 @@
+"""Random restarts at one rank or several, divided between MPI ranks that each hold all of X."""
+
+import math
+from collections.abc import Iterator, Sequence, Set
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from gpunmf._engine.finishing import tidied
+from gpunmf._engine.loop import Controls, Run, Starts
+from gpunmf._engine.restarts import run_some
+from gpunmf._engine.starts.choice import tool_starts
+from gpunmf._engine.starts.random import restart_seeds
+from gpunmf._engine.starts.sampled import row_sample, sampled_starts
+from gpunmf._fit.context import Context
+from gpunmf._fit.given_factors import checked_known, with_components
+from gpunmf._fit.options import ConsensusOptions, as_text
+from gpunmf._fit.pairings import Feature, choose_solver, present
+from gpunmf._fit.restart_store import Restart, RestartStore
+from gpunmf._fit.scaling import Scaled, scale
+from gpunmf._fit.weights import KeptWeights, observe
+from gpunmf._operands.comm import Comm
+from gpunmf._operands.containers import Data
+from gpunmf.solvers._base import Solver
+from gpunmf.solvers._problems import Problem
+from gpunmf.solvers._state import Pair
+
+
+class Task(NamedTuple):
+    k: int
+    restart: int
+
+
+@dataclass(frozen=True)
+class Study:
+    """One problem, to be fitted many times. `scaled` is this MPI rank's own, whole copy of it."""
+
+    context: Context[ConsensusOptions]
+    scaled: Scaled
+    solver: Solver
+    weights: KeptWeights
+    seed: int
+    store: RestartStore | None
+
+    @property
+    def problem(self) -> Problem:
+        return self.scaled.problem
+
+
+def _store(scaled: Scaled) -> RestartStore | None:
+    """Saved files are named by this list, so it may only grow, and only with new options."""
+    options = scaled.context.options
+    problem = scaled.problem
+    if options.checkpoint is None:
+        return None
+    deciding: list[object] = [options.solver, options.beta_loss, options.tol, options.max_iter]
+    if problem.penalised:
+        deciding.append([*problem.penalty_W, *problem.penalty_H])
+    if problem.known is not None:
+        deciding.append(problem.ops.to_host(problem.known))
+    return RestartStore(options.checkpoint, scaled.given.digest(), list(map(as_text, deciding)))
+
+
+def open_study(
+    context: Context[ConsensusOptions],
+    ks: Sequence[int],
+    weights: Data | None = None,
+    known: Data | None = None,
+    asked: Set[Feature] = frozenset(),
+) -> Study:
+    """For the ranks `ks`, which are in order."""
+    options = context.options
+    comm = context.comm
+    alone = replace(context, comm=Comm())
+    with comm.agreeing():
+        observations = observe(alone, weights=weights)
+        known = checked_known(alone, known, least_rank=ks[0])
+        features = asked | observations.features | present({Feature.KNOWN: known is not None})
+        solver = choose_solver(options, features)
+        all_known = known is not None and len(known) == ks[-1]
+        scaled = scale(
+            alone,
+            observations,
+            may_stream=solver._traits.streams and Feature.CROSS_VALIDATION not in features,
+            wide=all_known and not options.loss.is_least_squares,
+        )
+        scaled = with_components(scaled, known, ks[-1])
+        store = _store(scaled)
+    if comm.size > 1:
+        comm.require_same(
+            {"The hash of X": scaled.problem.X.digest()[:12], "known": as_text(known)}
+        )
+
+    seed = context.draw_seed()
+    if store is not None and options.random_state is None:
+        with comm.agreeing():
+            seed = store.first_seed(seed) if comm.rank == 0 else seed
+        seed = comm.first(seed)
+    scaled = replace(scaled, problem=replace(scaled.problem, seed=seed))
+    return Study(context, scaled, solver, observations.kept, seed, store)
+
+
+def _finished(study: Study, task: Task, run: Run[Pair], labelled: bool) -> Restart:
+    ops = study.context.ops
+    factors = tidied(study.problem, study.solver, run.result)
+    labels = None
+    if labelled:  # the largest component depends on their arbitrary scales, so fix those first
+        W = factors.W * ops.xp.sum(factors.H, axis=1, keepdims=True)
+        labels = ops.to_host(ops.xp.argmax(W, axis=2))[0]
+    return Restart(
+        *task,
+        components=ops.to_host(factors.H)[0].T,
+        objective=run.objectives[-1],
+        converged=run.outcome == "converged",
+        iterations=run.iterations,
+        objectives=run.objectives,
+        seconds=run.seconds,
+        labels=labels,
+    )
+
+
+def _groups(problem: Problem, k: int, restarts: list[int]) -> Iterator[list[int]]:
+    """Of even sizes, and as large as are worth running at once."""
+    most = problem.ops.largest_batch(sum(problem.X.shape) * k * problem.dtype.itemsize)
+    size = math.ceil(len(restarts) / math.ceil(len(restarts) / most))
+    return (restarts[first : first + size] for first in range(0, len(restarts), size))
+
+
+def _run_tasks(
+    study: Study, tasks: list[Task], controls: Controls, on_sample: bool, labelled: bool
+) -> Iterator[list[Restart]]:
+    problem = study.problem
+    seeds = restart_seeds(study.seed, study.context.options.n_init)
+    sample = row_sample(problem) if on_sample and tasks else None
+    for k in sorted({task.k for task in tasks}):
+        if sample is None:
+            starts: Starts[Pair] = tool_starts(problem, k, seeds)
+        else:
+            starts = sampled_starts(problem, sample, k, seeds, controls)
+        for group in _groups(problem, k, [task.restart for task in tasks if task.k == k]):
+            runs = run_some(problem, study.solver, k, starts, group, controls)
+            yield [
+                _finished(study, Task(k, restart), run, labelled)
+                for restart, run in zip(group, runs, strict=True)
+            ]
+
+
+def run_restarts_at(
+    study: Study, ks: Sequence[int], on_sample: bool = False, labelled: bool = False
+) -> dict[int, list[Restart]]:
+    """For each k, all its restarts in order; none if all k components are known.
+
+    With `on_sample`, those on very many rows begin on a sample of them.
+    """
+    comm = study.context.comm
+    store = study.store
+    with comm.agreeing():
+        saved = store.read(study.seed) if store and comm.rank == 0 else []
+    done = {Task(each.k, each.restart): each for each in comm.first(saved)}
+    learning = [k for k in ks if k > study.problem.fixed]
+    wanted = [Task(k, i) for k in learning for i in range(study.context.options.n_init)]
+    tasks = [task for task in wanted if task not in done][comm.rank :: comm.size]
+
+    mine: list[Restart] = []
+    with study.context.controls(len(tasks), study.scaled.objective_unit) as controls:
+        for group in _run_tasks(study, tasks, controls, on_sample, labelled):
+            if store is not None:
+                store.write(study.seed, group)
+            mine += group
+    done |= {Task(each.k, each.restart): each for part in comm.gather(mine) for each in part}
+    return {k: [done[task] for task in wanted if task.k == k] for k in ks}
