@@ -13,7 +13,6 @@ from gpunmf._backends.reference import Reference
 from gpunmf._cli.main import main
 from tests.cuda import host
 from tests.problems import FRAME, cliques
-from tests.thorough import THOROUGH
 
 CUDA = pytest.param("cuda", marks=pytest.mark.gpu)
 
@@ -30,8 +29,6 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.nodeid.removeprefix("tests/").startswith(THOROUGH):
-            item.add_marker(pytest.mark.thorough)
         if "machine" in item.fixturenames:
             item.add_marker(pytest.mark.gpu)
             item.add_marker(pytest.mark.simulated)

@@ -1,0 +1,38 @@
+"""Budgets of counted work. They are counts, so they do not drift from machine to machine."""
+
+import pytest
+
+from benchmarks.gpu_work import measured
+
+pytestmark = [pytest.mark.gpu, pytest.mark.simulated]
+BUDGETS = {
+    "dense": (3_200_000, 200_000, 12),
+    "sparse": (3_000_000, 2_400_000, 14),
+    "kl": (3_500_000, 2_600_000, 16),
+    "dense-kl": (3_500_000, 600_000, 16),
+    "restarts": (1_600_000, 200_000, 16),
+    "graph": (2_200_000, 800_000, 60),
+}
+"""Instructions, sectors and launches of an iteration."""
+BUSIEST_WARP = 8000
+"""Instructions in a sparse product at k = 20, however long the row."""
+
+
+@pytest.mark.slow
+def test_an_iteration_keeps_to_its_budget_and_no_warp_is_left_a_long_row():
+    work = measured("work")
+    for case, budget in BUDGETS.items():
+        counts = work["iteration"][case]
+        for column, most in zip(("instructions", "sectors", "launches"), budget, strict=True):
+            assert most / 20 < counts[column] <= most, (case, column)
+        assert counts["waits"] == 1, case
+        assert counts["library calls"] == (2 if case in ("dense", "restarts") else 0), case
+    assert 1000 < max(work["busiest"].values()) <= BUSIEST_WARP
+
+
+@pytest.mark.parametrize(
+    ("case", "most"), [("dense", 15), ("sparse", 15), ("kl", 15), ("graph", 30), ("points", 30)]
+)
+@pytest.mark.slow
+def test_a_first_fit_compiles_few_modules(case, most):
+    assert 3 < measured(case)["modules"] <= most
