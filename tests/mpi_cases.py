@@ -19,6 +19,8 @@ from gpunmf._engine.starts import compressed
 from gpunmf._operands.comm import MpiComm
 from gpunmf.solvers import SANLS, SBSUM, VBSUM, NeNMF
 from tests.cuda import host
+from tests.pairing_cells import check_nmf
+from tests.pairing_tables import PAIRS, with_nmf
 from tests.problems import (
     NMF_SOLVERS,
     assert_close,
@@ -87,6 +89,33 @@ def exact():
     assert factorize(shard(U), callback=stop)[2].n_iter_ == 3
     symmetric()
     restarts()
+
+
+def pairings(folder):
+    """The cells of `Sharded` data in the manual's tables, on two ranks."""
+    for pair in PAIRS:
+        if "sharded" in pair:
+            check_nmf(with_nmf(*pair), pair, folder, comm=COMM)
+    for solver in NMF_SOLVERS:
+        check_nmf(with_nmf("sharded", solver=solver), ["sharded"], folder, solver, COMM)
+
+
+def shared_consensus(folder):
+    given = {"weights": 1 + U, "known": U[:1]}
+    options = {"n_init": 5, "max_iter": 6, "tol": 0, "random_state": 0, "allow_negative": True}
+    warnings.filterwarnings("ignore", ".*plainly worse|The best rank")
+    expected = gpunmf.ConsensusNMF(3, density_threshold=2, **options).fit(U - 0.1, **given)
+    model = gpunmf.ConsensusNMF(3, density_threshold=2, checkpoint=f"{folder}/restarts", **options)
+    for _ in ("from the start", "from the folder"):
+        assert_close(model.fit(U - 0.1, comm=COMM, **given).components_, expected.components_, 1e-6)
+    for method in ("cv", "stability"):
+        scores = [
+            gpunmf.select_rank(U - 0.1, [1, 3], method, comm=comm, **options, **given).scores
+            for comm in (COMM, None)
+        ]
+        assert_close(*scores, 1e-6)
+    with pytest.raises(ValueError, match=r"known is .* on rank 1"):
+        model.fit(U, comm=COMM, known=U[RANK : RANK + 1])
 
 
 def weighted():

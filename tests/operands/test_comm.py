@@ -36,6 +36,11 @@ def test_sharded_cuda_fits():
 
 
 @pytest.mark.slow
+def test_sharded_data_with_each_option_and_a_consensus_with_its_own(tmp_path):
+    run(2, "pairings,shared_consensus", tmp_path)
+
+
+@pytest.mark.slow
 def test_a_checkpoints_part_from_another_write_is_refused(tmp_path):
     run(2, "stale_part", tmp_path)
 
