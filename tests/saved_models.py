@@ -8,6 +8,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import anndata
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -59,6 +60,23 @@ def save_prepared(path):
         shutil.copy("out/model.npz", path)
 
 
+def weighted():
+    """A model with all that version 3 added to one."""
+    model = gpunmf.ConsensusNMF(
+        2, n_init=3, density_threshold=2, random_state=0, allow_negative=True
+    )
+    return model.fit(X, weights=uniform(1, 6, seed=4) + 0.1, known=X[:1])
+
+
+def programs(checkpoint):
+    """The folder of finished restarts."""
+    adata = anndata.AnnData(np.round(30 * uniform(12, 6)))
+    gpunmf.gene_programs(
+        adata, 2, n_init=3, density_threshold=2, tol=0, max_iter=5, checkpoint=checkpoint
+    )
+    return adata.obsm["X_nmf"]
+
+
 def checkpointed(path, iterations):
     return factorize(X, 2, iterations, checkpoint=path)[0]
 
@@ -71,5 +89,8 @@ if __name__ == "__main__":
         expected[type(model).__name__] = used(model)
     save_prepared(folder / "prepared.npz")
     expected["prepared"] = used(gpunmf.load(folder / "prepared.npz"))
+    weighted().save(folder / "weighted.npz")
+    expected["weighted"] = used(weighted())
+    np.save(folder / "restarts.npy", programs(folder / "restarts"))
     checkpointed(folder / "checkpoint.npz", 3)
     np.savez(folder / "expected.npz", checkpoint=checkpointed(None, 6), **expected)

@@ -13,9 +13,10 @@ from sklearn.exceptions import NotFittedError
 import gpunmf
 from gpunmf import _archive
 from tests.problems import assert_close, dense
-from tests.saved_models import FOLDER, X, checkpointed, fitted, used
+from tests.saved_models import FOLDER, X, checkpointed, fitted, programs, used
 
 KINDS = ["NMF", "MiniBatchNMF", "ConsensusNMF", "SymNMF", "OnlineSymNMF"]
+ADDED = {"prepared": 2, "weighted": 3}
 
 
 def test_every_estimator_comes_back_whole(tmp_path):
@@ -39,13 +40,20 @@ def test_every_estimator_comes_back_whole(tmp_path):
 def test_files_of_every_version_still_open(tmp_path, version):
     folder = FOLDER / f"v{version}"
     with np.load(folder / "expected.npz") as expected:
-        for kind in KINDS + ["prepared"] * (version > 1):
+        for kind in [*KINDS, *(name for name, since in ADDED.items() if version >= since)]:
             assert_close(used(gpunmf.load(folder / f"{kind}.npz")), expected[kind], 1e-6)
         assert_close(
             checkpointed(shutil.copy(folder / "checkpoint.npz", tmp_path), 6),
             expected["checkpoint"],
             1e-6,
         )
+
+
+@pytest.mark.parametrize("version", range(2, _archive.VERSION + 1))
+def test_finished_restarts_of_every_version_are_not_run_again(tmp_path, monkeypatch, version):
+    monkeypatch.delattr("gpunmf._fit.many_restarts.run_some")
+    copy = shutil.copytree(FOLDER / f"v{version}" / "restarts", tmp_path / "restarts")
+    assert_close(programs(copy), np.load(FOLDER / f"v{version}" / "restarts.npy"), 1e-4)
 
 
 def test_truncated_damaged_foreign_and_newer_files(tmp_path, monkeypatch):
