@@ -190,3 +190,34 @@ def test_negative_entries_are_refused_with_the_cure():
     ):
         with pytest.raises(ValueError, match=cause):
             gpunmf.NMF(2, **options).fit(X - 0.1)
+
+
+@losses
+@pytest.mark.parametrize("kind", [gpunmf.NMF, gpunmf.ConsensusNMF])
+@pytest.mark.parametrize("name", ["columns", "product"])
+@pytest.mark.filterwarnings("ignore:.*plainly worse", "ignore:Maximum number")
+def test_a_model_keeps_its_column_weights(tmp_path, name, kind, beta):
+    model = kind(2, beta_loss=beta, n_init=3, random_state=0).fit(X, weights=WEIGHTS[name])
+    model.save(tmp_path / "model.npz")
+    model = gpunmf.load(tmp_path / "model.npz")
+    W = model.transform(X, weights=COLUMNS)
+    assert_close(model.transform(X), W, 1e-6)
+    assert_close(model.transform(X, weights=ROWS), W, 1e-2)
+    assert abs(model.transform(X, weights=np.ones(X.shape)) - W).max() > 0.02 * W.max()
+    losses = COLUMNS * divergence(X, W @ model.components_, beta)
+    assert model.score(X) == pytest.approx(-losses.mean() / COLUMNS.mean(), rel=1e-6)
+    assert model.fit(X).score(X) == model.score(X, weights=np.ones(X.shape))
+
+
+@pytest.mark.parametrize(("name", "alpha"), [("entries", 0), ("rows", 0.01)])
+def test_after_weights_that_cannot_be_kept_a_transform_without_any_warns(name, alpha):
+    model = factorize(X, 2, alpha_W=alpha, fit={"weights": WEIGHTS[name]})[2]
+    model.transform(X, weights=WEIGHTS[name])
+    for method in (model.transform, model.score):
+        with pytest.warns(UserWarning, match="none were given here.*Pass weights="):
+            method(X)
+
+
+def test_weights_of_rows_alone_do_not_move_a_transform():
+    model = factorize(X, 2, fit={"weights": ROWS})[2]
+    assert_close(model.transform(X), model.transform(X, weights=ROWS), 1e-4)

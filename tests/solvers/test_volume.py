@@ -11,7 +11,6 @@ from benchmarks.measure import mean_angle
 from tests.problems import assert_close, factorize, uniform
 
 X, KNOWN = uniform(20, 12) + 0.1, uniform(2, 12, 0.7, seed=3)
-may_run_out = pytest.mark.filterwarnings("ignore:Maximum number of iterations")
 
 
 @pytest.mark.parametrize(("seed", "form"), [(0, np.asarray), (1, sp.csr_array), (2, np.float32)])
