@@ -1,9 +1,9 @@
 """Building blocks on pointers: a register-blocked product, packing and transposing."""
 
+from gpunmf._backends.cpu.compiling import helper
 from gpunmf._backends.cpu.microkernel import HEIGHTS, WIDEST, multiply_block
 from gpunmf._backends.cpu.records import Pointer
 from gpunmf._backends.cpu.simd import (
-    helper,
     lanes,
     load_first,
     pointer,

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpunmf._backends.cpu.blocks import clear, copy, round_up
+from gpunmf._backends.cpu.compiling import helper, kernel
 from gpunmf._backends.cpu.microkernel import HEIGHTS, WIDEST_PAIRED, multiply_block
 from gpunmf._backends.cpu.records import Blocking, Box, Pointer, Strided
 from gpunmf._backends.cpu.simd import (
     REGISTERS,
     VECTOR_BYTES,
-    helper,
-    kernel,
     lanes,
     load_first,
     pointer,

@@ -9,15 +9,14 @@ import math
 from typing import NamedTuple
 
 from gpunmf._backends.cpu.blocks import clear, copy, transpose
+from gpunmf._backends.cpu.compiling import helper, kernel
 from gpunmf._backends.cpu.elementary import log2, power, sqrt
 from gpunmf._backends.cpu.panels import PANEL, TILE, contract, expand
 from gpunmf._backends.cpu.records import Box, Lanes, Pointer, Strided
 from gpunmf._backends.cpu.simd import (
     at_least,
     fma,
-    helper,
     if_less,
-    kernel,
     lanes,
     load,
     pointer,

@@ -9,17 +9,9 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
+from gpunmf._backends.cpu.compiling import helper
 from gpunmf._backends.cpu.records import Lanes
-from gpunmf._backends.cpu.simd import (
-    Intrinsic,
-    Vector,
-    helper,
-    if_less,
-    ir_call,
-    ir_fma,
-    ir_suffix,
-    splat,
-)
+from gpunmf._backends.cpu.simd import Intrinsic, Vector, if_less, ir_call, ir_fma, ir_suffix, splat
 
 
 class _Format(NamedTuple):

@@ -6,20 +6,9 @@ import numpy as np
 
 from gpunmf._backends.constants import NESTEROV_QUICK_STEPS, POWER_STEPS
 from gpunmf._backends.cpu.blocks import clear, multiply, transpose
+from gpunmf._backends.cpu.compiling import helper, kernel
 from gpunmf._backends.cpu.records import Lanes, Pointer
-from gpunmf._backends.cpu.simd import (
-    fma,
-    helper,
-    if_less,
-    kernel,
-    lanes,
-    load,
-    pointer,
-    splat,
-    store,
-    total,
-    zeros,
-)
+from gpunmf._backends.cpu.simd import fma, if_less, lanes, load, pointer, splat, store, total, zeros
 from gpunmf._backends.cpu.sweeps import TILE
 from gpunmf._backends.types import Factor, Gram, HostArray, Sums
 

@@ -6,13 +6,12 @@ import numpy as np
 
 from gpunmf._backends.constants import DEAD_PIVOT
 from gpunmf._backends.cpu.blocks import clear, round_up, transpose
+from gpunmf._backends.cpu.compiling import helper, kernel
 from gpunmf._backends.cpu.products import GRAM_ROWS
 from gpunmf._backends.cpu.records import CsrArrays, Lanes, Pointer, SweepControls
 from gpunmf._backends.cpu.simd import (
     fma,
-    helper,
     if_less,
-    kernel,
     lanes,
     load,
     load_first,

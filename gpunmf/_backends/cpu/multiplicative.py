@@ -1,13 +1,13 @@
 """Kernels of the multiplicative step and of its momentum."""
 
 from gpunmf._backends.constants import LARGEST_LEAP
+from gpunmf._backends.cpu.compiling import kernel
 from gpunmf._backends.cpu.elementary import power, sqrt
 from gpunmf._backends.cpu.simd import (
     at_least,
     at_most,
     fma,
     if_less,
-    kernel,
     lanes,
     load_first,
     pointer,

@@ -7,20 +7,10 @@ A packed factor has shape (rows, width): all restarts side by side, padded to wh
 import numpy as np
 
 from gpunmf._backends.cpu.blocks import clear, copy, multiply, pad_rows, round_up
+from gpunmf._backends.cpu.compiling import helper, kernel
 from gpunmf._backends.cpu.gathering import WIDEST, add_rows
 from gpunmf._backends.cpu.records import Pointer, Strips
-from gpunmf._backends.cpu.simd import (
-    fma,
-    helper,
-    kernel,
-    lanes,
-    load_first,
-    pointer,
-    prefetch,
-    store,
-    total,
-    zeros,
-)
+from gpunmf._backends.cpu.simd import fma, lanes, load_first, pointer, prefetch, store, total, zeros
 from gpunmf._backends.types import Factor, HostArray
 
 GRAM_ROWS = 64

@@ -17,30 +17,17 @@ from numba.core.codegen import get_host_cpu_features
 from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
 
-from gpunmf._backends.cpu import cache
+from gpunmf._backends.cpu.compiling import OPTIONS
 
 _FEATURES = numba.config.CPU_FEATURES
 _FEATURES = get_host_cpu_features() if _FEATURES is None else _FEATURES
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
 REGISTERS = 32 if VECTOR_BYTES == 64 or "+neon" in _FEATURES else 16
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value | None]] | None
 """What an intrinsic gives Numba: its signature and its code, or None to be tried with literals."""
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile an entry point that releases the GIL, cached on disk where that is possible."""
-    dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
-    cache.attach(dispatcher)
-    return dispatcher
-
-
-def helper(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
 class Vector(types.Type):
@@ -403,7 +390,7 @@ def _define(symbol: Any, instruction: str) -> None:
     def apply(_: object, a: types.Type, b: types.Type) -> Intrinsic:
         return a(a, a), lambda __, builder, ___, args: getattr(builder, instruction)(*args)
 
-    @overload(symbol, jit_options=_OPTIONS)
+    @overload(symbol, jit_options=OPTIONS)
     def on_vectors(a, b):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
         if isinstance(a, Vector) and a == b:
             return lambda a, b: apply(a, b)

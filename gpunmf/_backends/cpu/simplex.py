@@ -1,6 +1,6 @@
 """Coordinate descent over whole columns, each of which stays on the unit simplex."""
 
-from gpunmf._backends.cpu.simd import helper, kernel
+from gpunmf._backends.cpu.compiling import helper, kernel
 from gpunmf._backends.types import HostArray, Matrix
 
 

@@ -6,20 +6,12 @@ divisions and its logarithms.
 """
 
 from gpunmf._backends.cpu.blocks import clear, copy, pad_rows
+from gpunmf._backends.cpu.compiling import helper, kernel
 from gpunmf._backends.cpu.divergences import Divergence, Parts, Shares, added_up, kl_ratio
 from gpunmf._backends.cpu.gathering import WIDEST, add_rows, multiply_rows
 from gpunmf._backends.cpu.products import fetch_ahead
 from gpunmf._backends.cpu.records import Pointer, Strips
-from gpunmf._backends.cpu.simd import (
-    helper,
-    kernel,
-    lanes,
-    load_first,
-    pointer,
-    store,
-    totals,
-    zeros,
-)
+from gpunmf._backends.cpu.simd import lanes, load_first, pointer, store, totals, zeros
 from gpunmf._backends.types import Factor, HostArray
 
 RUN = 64

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from gpunmf._backends.cpu.compiling import kernel
 from gpunmf._backends.cpu.records import CsrArrays, Strided
 from gpunmf._backends.cpu.simd import (
     at_most,
     fma,
     if_less,
-    kernel,
     lanes,
     load,
     pointer,

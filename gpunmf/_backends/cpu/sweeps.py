@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpunmf._backends.cpu.blocks import clear, round_up, transpose
+from gpunmf._backends.cpu.compiling import helper, kernel
 from gpunmf._backends.cpu.products import GRAM_ROWS, add_gram
 from gpunmf._backends.cpu.records import Lanes, Pointer, SweepControls, SweepLimits
 from gpunmf._backends.cpu.simd import (
     fma,
-    helper,
     if_less,
-    kernel,
     lanes,
     load,
     load_first,

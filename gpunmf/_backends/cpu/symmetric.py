@@ -7,11 +7,10 @@ import numpy as np
 
 from gpunmf._backends.constants import BISECTIONS
 from gpunmf._backends.cpu.blocks import copy
+from gpunmf._backends.cpu.compiling import helper, kernel
 from gpunmf._backends.cpu.records import CsrArrays, Pointer
 from gpunmf._backends.cpu.simd import (
     fma,
-    helper,
-    kernel,
     lanes,
     load_first,
     pointer,
