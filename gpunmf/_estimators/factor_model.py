@@ -63,7 +63,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
 
     def _keep_components(self, found: Components) -> None:
         self.components_ = found.H
-        self.n_components_ = int(found.H.shape[0])
+        self.n_components_ = found.number
         self.component_share_ = found.shares
         self._sizes = found.sizes
         self._keep_origin((), ())

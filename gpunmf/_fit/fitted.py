@@ -62,14 +62,14 @@ class Components(NamedTuple):
     sizes: HostArray | None
     """What `normalize` divided them by."""
     shares: HostArray
+    number: int
 
     @staticmethod
     def of(scaled: Scaled, H: Factor, sizes: HostArray | None, mass_W: HostArray) -> "Components":
         exported = scaled.export_H(H)
         shares = components.shares(mass_W, to_host(exported).sum(axis=1, dtype=float))
-        return Components(
-            exported, sizes, scaled.context.export(scaled.context.ops.asarray(shares))
-        )
+        shares = scaled.context.export(scaled.context.ops.asarray(shares))
+        return Components(exported, sizes, shares, int(H.shape[2]))
 
 
 @dataclass(frozen=True)
@@ -93,9 +93,10 @@ def normalised(scaled: Scaled, H: Factor) -> tuple[Scaled, HostArray | None]:
 
 
 def _degenerate(scaled: Scaled, H: Matrix, loss: float) -> str | None:
-    dead = int((~to_host(H).any(axis=1)).sum())
+    alive = to_host(H).any(axis=1)
+    dead = int((~alive).sum())
     if dead and scaled.problem.X.summary.most > 0:
-        return f"{dead} of {H.shape[0]} components are zero. Lower n_components or the penalties."
+        return f"{dead} of {len(alive)} components are zero. Lower n_components or the penalties."
     if not math.isinf(loss):
         return None
     if not scaled.problem.update_H:
