@@ -19,7 +19,6 @@ from gpunmf._engine.starts import compressed
 from gpunmf._operands.comm import MpiComm
 from gpunmf.solvers import SANLS, SBSUM, VBSUM, NeNMF
 from tests.cuda import host
-from tests.pairing_cells import check_nmf
 from tests.pairing_tables import PAIRS, with_nmf
 from tests.problems import (
     NMF_SOLVERS,
@@ -93,6 +92,8 @@ def exact():
 
 def pairings(folder):
     """The cells of `Sharded` data in the manual's tables, on two ranks."""
+    from tests.pairing_cells import check_nmf  # whose AnnData would load CuPy too early for `cuda`
+
     for pair in PAIRS:
         if "sharded" in pair:
             check_nmf(with_nmf(*pair), pair, folder, comm=COMM)
@@ -387,7 +388,8 @@ def long_fit(folder, fault=None):
 
 
 def released(version, copy):
-    from tests import saved_checkpoints, test_releases
+    from tests import saved_checkpoints
+    from tests.project import test_releases
 
     for name in saved_checkpoints.SHARDED_FITS:
         test_releases.resumes(name, version, copy)
