@@ -13,7 +13,8 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from gpunmf._backends import machine, memory
-from gpunmf._backends.protocol import Backend, Csr, Sweeps, Swept
+from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule
+from gpunmf._backends.protocol import Backend, Csr, LowRank, Sweeps, Swept
 from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix, Namespace
 
 BATCH_BYTES = 1 << 24
@@ -105,3 +106,12 @@ class BaseBackend(Backend):
     ) -> tuple[Swept, Factor]:
         swept = self.sweep(F, gram, self.dense_product(X, other), l1, how)
         return swept, self.dense_product(X.T, swept.extrapolated)
+
+    def fused_hals(
+        self,
+        X: Matrix | Csr | LowRank,
+        transposed: Callable[[], Any],
+        start: HalsIterates,
+        rule: HalsRule,
+    ) -> HalsBatch | None:
+        return None

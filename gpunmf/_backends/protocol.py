@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
+from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule
 from gpunmf._backends.types import (
     Array,
     Factor,
@@ -44,6 +45,15 @@ class Csr:
         return Csr(
             self.data[first:last], self.indices[first:last], indptr, (stop - start, self.shape[1])
         )
+
+
+@dataclass(frozen=True, eq=False)
+class LowRank:
+    """left rightᵀ, never formed; `cache` is the backend's own."""
+
+    left: Matrix
+    right: Matrix
+    cache: dict[str, Any] = field(default_factory=dict)
 
 
 class Mask(NamedTuple):
@@ -300,6 +310,18 @@ class Backend(Protocol):
         self, X: Matrix, other: Factor, F: Factor, gram: Gram, l1: float, how: Sweeps
     ) -> tuple[Swept, Factor]:
         """`sweep`, with none fixed and X @ other as the cross product; then Xᵀ @ extrapolated."""
+
+    def fused_hals(
+        self,
+        X: Matrix | Csr | LowRank,
+        transposed: Callable[[], Any],
+        start: HalsIterates,
+        rule: HalsRule,
+    ) -> HalsBatch | None:
+        """The iterations of `solvers.HALS`, if the backend has a faster way than its operations.
+
+        `transposed` gives Xᵀ in the same form, should that be needed.
+        """
 
     def masked_sweep(
         self, F: Factor, other: Factor, cross: Factor, mask: Mask, l1: float, l2: float, how: Sweeps

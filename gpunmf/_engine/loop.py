@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeAlias, TypeVar, cast
 
-import numpy as np
 from tqdm import tqdm
 
 from gpunmf._engine import migration
@@ -15,6 +14,7 @@ from gpunmf._engine.checkpoint import Checkpoint
 from gpunmf._operands.comm import everywhere
 from gpunmf._operands.placement import SMALL_BYTES, require_memory
 from gpunmf.solvers._base import Solver
+from gpunmf.solvers._batch import Batch
 from gpunmf.solvers._problems import Problem, SymmetricProblem
 from gpunmf.solvers._state import Pair, Record, Single, State
 
@@ -77,8 +77,9 @@ def batch_size(
     start_bytes: int = 0,
 ) -> int:
     """How many restarts to run at once; refuses a job in which not even one fits."""
-    ops, one_restart = problem.ops, solver._traits.copies * factor_bytes
-    kept = factor_bytes * restarts * keep_all
+    ops = problem.ops
+    one_restart = solver._traits.copies * factor_bytes
+    kept = factor_bytes * restarts if keep_all else 0
     size = min(restarts, ops.largest_batch(factor_bytes))
     with problem.comm.agreeing():
         kept += problem.make_room(max(one_restart, start_bytes) + kept)
@@ -98,7 +99,7 @@ def batch_size(
 class Loop(Generic[Factors]):
     """Runs restarts in batches, which shrink as restarts converge."""
 
-    state: State
+    batch: Batch
 
     def __init__(
         self, solver: Solver, problem: AnyProblem, controls: Controls, keep_all: bool = False
@@ -119,49 +120,55 @@ class Loop(Generic[Factors]):
         self.finished: list[Run[Factors]] = []
         self.calls_back = any(problem.comm.gather(controls.callback is not None))
 
-    def run(self, starts: Starts[Factors], restarts: int, batch: int) -> list[Run[Factors]]:
+    def run(self, starts: Starts[Factors], restarts: int, together: int) -> list[Run[Factors]]:
         """All the restarts in order or, unless `keep_all`, the best alone."""
-        checkpoint, ops = self.controls.checkpoint, self.problem.ops
+        checkpoint = self.controls.checkpoint
+        ops = self.problem.ops
         if checkpoint is not None and checkpoint.saved is not None:
             self._restore(checkpoint, checkpoint.saved)
         while self.running or self.repeats or self.started < restarts:
             if not self.running:
-                chosen = self._next_batch(restarts, batch)
+                chosen = self._next_batch(restarts, together)
                 with ops.phase("start"):
-                    self.state = self.solver._start(self.problem, starts(chosen))
+                    self._begin(self.solver._start(self.problem, starts(chosen)))
                 self.running = [Run(restart) for restart in chosen]
                 self.iteration = 0
             deferring = checkpoint.deferring_interrupts if checkpoint else contextlib.nullcontext
             with ops.phase("iterate"), deferring():
                 stopped = self._iterate()
-            self._retire([True] * len(self.running), "stopped" if stopped else "exhausted")
+            if self.running:
+                self._retire(list(range(len(self.running))), "stopped" if stopped else "exhausted")
             if stopped:
                 break
         return sorted(self.finished, key=lambda run: run.restart)
 
-    def _next_batch(self, restarts: int, batch: int) -> list[int]:
+    def _begin(self, state: State) -> None:
+        self.batch = self.solver._batch(self.problem, state)
+
+    def _next_batch(self, restarts: int, together: int) -> list[int]:
         if self.repeats:
-            chosen, self.repeats = self.repeats[:batch], self.repeats[batch:]
+            chosen = self.repeats[:together]
+            del self.repeats[:together]
             return chosen
-        first, self.started = self.started, min(restarts, self.started + batch)
+        first = self.started
+        self.started = min(restarts, first + together)
         return list(range(first, self.started))
 
     def _iterate(self) -> bool:
         """Until the batch is empty or out of iterations; True if the user stopped it."""
-        controls, keeps_best = self.controls, not self.traits.monotone
+        controls = self.controls
         watched = self.calls_back or controls.bar is not None
-        earlier = self.state.factors if self.iteration and keeps_best else None
         while self.running and self.iteration < controls.max_iter:
             self.iteration += 1
-            self.state = self.solver._step(self.problem, self.state, self.iteration)
+            objectives = self.batch.step(self.iteration)
             if controls.bar is not None:
                 controls.bar.update(len(self.running))
-            if self.state.objective is None:
+            if objectives is None:
                 continue
-            converged = self._record(self.state.objective.tolist(), earlier)
+            converged = self._record(objectives)
             report = self._report() if watched else {}
-            self._retire(converged, "converged")
-            earlier = self.state.factors if self.running and keeps_best else None
+            if converged:
+                self._retire(converged, "converged")
             last = not self.running or self.iteration == controls.max_iter
             if controls.checkpoint and controls.checkpoint.save_if_due(self._progress, last):
                 return True
@@ -173,8 +180,8 @@ class Loop(Generic[Factors]):
                     return True
         return False
 
-    def _record(self, objectives: list[float], earlier: Record | None) -> list[bool]:
-        """Returns which restarts converged. With `earlier` factors, each keeps its best iterate."""
+    def _record(self, objectives: list[float]) -> list[int]:
+        """Returns the places of the restarts that converged. Each keeps its best iterate."""
         seconds = time.perf_counter() - self.began
         if not all(map(math.isfinite, objectives)):
             raise everywhere(
@@ -183,12 +190,15 @@ class Loop(Generic[Factors]):
                     "Try float64 data, a start nearer the data's scale, or smaller penalties."
                 )
             )
-        worse, converged = [], []
+        done = self.batch.done
+        worse = []
+        converged = []
         for place, run in enumerate(self.running):
-            value, past = max(objectives[place], 0.0), run.objectives
+            value = max(objectives[place], 0.0)
+            past = run.objectives
             run.recent.append(value)
             del run.recent[: -WINDOW - 1]
-            if past and earlier is not None:
+            if past and not self.traits.monotone:
                 if value <= past[-1] or value <= self.problem.noise:
                     run.factors = None
                 elif run.factors is None:
@@ -197,13 +207,17 @@ class Loop(Generic[Factors]):
             run.iterations.append(self.iteration)
             past.append(value)
             run.seconds.append(seconds)
-            converged.append(self._stalled(past) and not self._recovering(run))
-        if earlier is not None and worse:
-            self._hold(earlier, worse)
-        return converged if self.state.done is None else (self.state.done | converged).tolist()
+            if (self._stalled(past) and not self._recovering(run)) or (
+                done is not None and done[place]
+            ):
+                converged.append(place)
+        if worse:
+            self._hold(worse, earlier=True)
+        return converged
 
     def _stalled(self, objectives: list[float]) -> bool:
-        tol, problem = self.controls.tol, self.problem
+        tol = self.controls.tol
+        problem = self.problem
         if tol == 0 or len(objectives) <= WINDOW:
             return False
         beyond = (
@@ -216,9 +230,11 @@ class Loop(Generic[Factors]):
 
     def _recovering(self, run: Run[Factors]) -> bool:
         """After momentum has overshot, the best stands still while the iterates come back."""
-        latest, problem = run.recent[-1], self.problem
+        latest = run.recent[-1]
+        problem = self.problem
         slack = self.controls.tol * problem.progress_scale(latest) + problem.noise
-        behind, moving = latest - run.objectives[-1], max(run.recent) - min(run.recent)
+        behind = latest - run.objectives[-1]
+        moving = max(run.recent) - min(run.recent)
         return self.traits.overshoots and min(behind, moving) > slack
 
     def _report(self) -> dict[str, Any]:
@@ -229,20 +245,13 @@ class Loop(Generic[Factors]):
             "seconds": self.running[0].seconds[-1],
         }
 
-    def _hold(self, factors: Record, places: list[int]) -> None:
-        """Give these running restarts their own factors out of a batch's."""
-        if 0 < len(places) < len(self.running):  # a copy, so that the rest can be freed
-            factors = factors.take(self.problem.ops, np.array(places))
-        for i, place in enumerate(places):
-            self.running[place].factors = cast(
-                Factors, factors.only(i) if len(places) > 1 else factors
-            )
+    def _hold(self, places: list[int], earlier: bool = False) -> None:
+        """Give these running restarts their own factors out of the batch's."""
+        for place, factors in zip(places, self.batch.factors_of(places, earlier), strict=True):
+            self.running[place].factors = cast(Factors, factors)
 
-    def _retire(self, leaving: list[bool], outcome: str) -> None:
-        if not any(leaving):
-            return
-        places = np.flatnonzero(leaving).tolist()
-        self._hold(self.state.factors, [i for i in places if self.running[i].factors is None])
+    def _retire(self, places: list[int], outcome: str) -> None:
+        self._hold([place for place in places if self.running[place].factors is None])
         for run in (self.running[place] for place in places):
             run.outcome = outcome
             self.finished.append(run)
@@ -252,11 +261,13 @@ class Loop(Generic[Factors]):
             self.finished = [min(self.finished, key=lambda run: (run.objectives[-1], run.restart))]
         if self.controls.bar is not None:
             self.controls.bar.update(len(places) * (self.controls.max_iter - self.iteration))
-        self.running = [run for run in self.running if run.outcome == "running"]
-        if self.running:
-            self.state = self.state.take(self.problem.ops, np.flatnonzero(np.logical_not(leaving)))
+        staying = [place for place, run in enumerate(self.running) if run.outcome == "running"]
+        self.running = [self.running[place] for place in staying]
+        if staying:
+            self.batch.keep(staying)
         else:
-            del self.state
+            self.batch.close()
+            del self.batch
 
     def _progress(self) -> dict[str, Any]:
         runs = self.running + self.finished
@@ -267,7 +278,7 @@ class Loop(Generic[Factors]):
             "repeats": self.repeats,
             "max_iter": self.controls.max_iter,
             "seconds": time.perf_counter() - self.began,
-            "state": self.state.as_dict() if self.running else {},
+            "state": self.batch.as_dict() if self.running else {},
             "runs": [
                 vars(run) | {"factors": run.factors and run.factors.as_dict()} for run in runs
             ],
@@ -276,7 +287,9 @@ class Loop(Generic[Factors]):
     def _restore(self, checkpoint: Checkpoint, saved: dict[str, Any]) -> None:
         if checkpoint.version == 1:
             saved = migration.from_version_1(self.solver, saved)
-        ops, dtype, limit = self.problem.ops, self.problem.dtype, self.controls.max_iter
+        ops = self.problem.ops
+        dtype = self.problem.dtype
+        limit = self.controls.max_iter
         runs: list[Run[Factors]] = [Run(**run) for run in saved["runs"]]
         for run, fields in zip(runs, saved["runs"], strict=True):
             if run.factors is not None:
@@ -296,7 +309,7 @@ class Loop(Generic[Factors]):
         self.started = saved["started"]
         self.began -= saved["seconds"]
         if self.running:
-            self.state = self.solver._state.from_dict(ops, dtype, saved["state"])
+            self._begin(self.solver._state.from_dict(ops, dtype, saved["state"]))
         if self.controls.bar is not None:
             begun = self.started - len(self.repeats)
             self.controls.bar.update(begun * limit - len(self.running) * (limit - self.iteration))

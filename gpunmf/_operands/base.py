@@ -8,6 +8,7 @@ from typing import Annotated, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
+from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule
 from gpunmf._backends.protocol import Backend, Csr, Sweeps, Swept
 from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix
 from gpunmf._operands.comm import Comm
@@ -204,6 +205,10 @@ class Operand:
 
     def transposed_times(self, W: Factor) -> Factor:
         return self.sum_over_blocks(lambda block, w: block.T.times(w), W)
+
+    def fused_hals(self, start: HalsIterates, rule: HalsRule) -> HalsBatch | None:
+        """See `Backend.fused_hals`."""
+        return None
 
     def reduce(self, array: Array) -> Array:
         """Add up, over the ranks, something computed from this rank's rows."""

@@ -1,6 +1,7 @@
 """A low-rank stand-in for X, whose products cost a fraction of X's."""
 
-from gpunmf._backends.protocol import Backend
+from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule
+from gpunmf._backends.protocol import Backend, LowRank
 from gpunmf._backends.types import Factor
 from gpunmf._operands.base import Operand, Resident, Summary, float_type_of
 from gpunmf._operands.sharded import RowSharded
@@ -10,14 +11,19 @@ class Factored(Resident):
     """left rightᵀ, never formed."""
 
     def __init__(self, ops: Backend, left: Factor, right: Factor, summary: Summary) -> None:
-        self.ops, self.dtype = ops, float_type_of(ops, left)
+        self.ops = ops
+        self.dtype = float_type_of(ops, left)
         self.shape = left.shape[1], right.shape[1]
         self.left = left
         self.right = right
         self.summary = summary
+        self._low_rank = LowRank(left[0, ...], right[0, ...])
 
     def _transpose(self) -> "Factored":
         return Factored(self.ops, self.right, self.left, self.summary)
+
+    def fused_hals(self, start: HalsIterates, rule: HalsRule) -> HalsBatch | None:
+        return self.ops.fused_hals(self._low_rank, lambda: None, start, rule)
 
     def times(self, H: Factor) -> Factor:
         inner = self.ops.dense_product(self.right[0, ...].T, H)

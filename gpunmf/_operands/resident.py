@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule
 from gpunmf._backends.memory import is_sparse
 from gpunmf._backends.protocol import Backend, Csr, Sweeps, Swept
 from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix
@@ -40,6 +41,9 @@ class Dense(Resident):
         self, H: Factor, W: Factor, gram: Gram, l1: float, how: Sweeps
     ) -> tuple[Swept, Factor]:
         return self.ops.sweep_through(self.array, H, W, gram, l1, how)
+
+    def fused_hals(self, start: HalsIterates, rule: HalsRule) -> HalsBatch | None:
+        return self.ops.fused_hals(self.array, lambda: self.T.stored, start, rule)
 
     def row_block(self, start: int, stop: int) -> "Dense":
         return Dense(self.ops, self.array[start:stop, :])
@@ -106,6 +110,9 @@ class Sparse(Resident):
     def times_sample(self, columns: HostArray, B: Factor) -> Factor:
         assert isinstance(self.T, Sparse)
         return Sparse(self.ops, self.ops.take_rows(self.T.csr, columns)).T.times(B)
+
+    def fused_hals(self, start: HalsIterates, rule: HalsRule) -> HalsBatch | None:
+        return self.ops.fused_hals(self.csr, lambda: self.T.stored, start, rule)
 
     @functools.cached_property
     def _ends(self) -> HostArray:

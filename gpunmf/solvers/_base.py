@@ -1,6 +1,7 @@
 """What the fit loop asks of a solver."""
 
 import enum
+import functools
 import numbers
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
@@ -10,6 +11,7 @@ import numpy as np
 from gpunmf._backends.protocol import Backend
 from gpunmf._backends.types import Array, Factor, Gram, HostArray, Sums
 from gpunmf._operands.base import float_type_of
+from gpunmf.solvers._batch import Batch, SteppedBatch
 from gpunmf.solvers._state import State
 
 
@@ -93,6 +95,11 @@ class Solver:
     def _step(self, problem: Any, state: Any, iteration: int) -> State:
         """The next state, from one of the type `_state`."""
         raise NotImplementedError
+
+    def _batch(self, problem: Any, state: Any) -> Batch:
+        """What the loop runs, from this state on."""
+        step = functools.partial(self._step, problem)
+        return SteppedBatch(problem.ops, state, step, remembers=not self._traits.monotone)
 
     def _require(self, name: str, holds: bool, expected: str) -> None:
         if not holds:

@@ -14,13 +14,16 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from gpunmf._backends.constants import MAX_SWEEPS
+from gpunmf._backends.fused import HalsRule, SideRule
 from gpunmf._backends.protocol import Sweeps, Swept
 from gpunmf._backends.types import Array, Factor, Gram, HostArray
 from gpunmf._operands.base import ByRow, Resident
 from gpunmf._operands.weighting import Weighting
 from gpunmf.solvers import _hals_control as control
 from gpunmf.solvers._base import Ability, Solver, Traits, per_restart, shifted
+from gpunmf.solvers._batch import Batch
 from gpunmf.solvers._hals_control import Momentum
+from gpunmf.solvers._hals_state import FusedBatch, HalsState
 from gpunmf.solvers._problems import Penalty, Problem
 from gpunmf.solvers._state import OnHost, Pair, PairState
 from gpunmf.solvers._volume import MinimumVolume
@@ -89,22 +92,6 @@ class _Pass(NamedTuple):
     gram: Gram
     changes: Array
     cross_H: Factor
-
-
-@dataclass(slots=True, kw_only=True)
-class HalsState(PairState):
-    """`factors` are the extrapolated W and the H that was fitted to it."""
-
-    objective: OnHost
-    W_updated: Factor
-    H_extrapolated: Factor
-    gram_H: Gram
-    """Of the extrapolated H."""
-    momentum: Momentum
-    sweeps_W: OnHost
-    sweeps_H: OnHost
-    balance: OnHost
-    """The start's, for each component."""
 
 
 @dataclass(frozen=True)
@@ -182,6 +169,24 @@ class HALS(Solver):
             sweeps_H=per_restart(W, min(2, caps.H)),
             balance=np.where(balance > 0, balance, 1.0),
         )
+
+    def _batch(self, problem: Problem, state: PairState) -> Batch:
+        """A backend may run the same iterations faster, on plain data that it holds whole."""
+        p = problem
+        if isinstance(state, HalsState) and not p.shuffle:
+            caps = control.sweep_caps(p.X, state.gram_H.shape[2], self.max_sweeps)
+            rule = HalsRule(
+                SideRule(*p.penalty_W, caps.W),
+                SideRule(*p.penalty_H, caps.H, p.fixed),
+                p.baseline,
+                self.sweep_tol,
+                bool(self.extrapolate),
+                control.DRIFT_PERIOD if self._keeps_balance(p) else 0,
+                p.last_iteration,
+            )
+            if (fused := p.X.fused_hals(state.as_iterates(), rule)) is not None:
+                return FusedBatch(p.ops, fused)
+        return super()._batch(p, state)
 
     def _sweep_W(self, p: Problem, s: HalsState, iteration: int) -> _Pass:
         H, penalty = s.H_extrapolated, p.penalty_W

@@ -9,18 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpunmf._backends.constants import MOMENTUM_CREEP, MOMENTUM_CUT, MOMENTUM_GROWTH, MOST_DRIFT
 from gpunmf._backends.types import Factor, HostArray
 from gpunmf._operands.base import Operand
 from gpunmf.solvers._base import per_restart
 from gpunmf.solvers._state import OnHost, Record
 
-FIRST_MOMENTUM, GROWTH, CUT, CREEP = 0.5, 1.05, 1.5, 1.01
+FIRST_MOMENTUM = 0.5
 SPARSE_COST = 6
 """A multiply-add with a stored entry of a sparse matrix, against one with a dense matrix."""
 SWEEP_SHARE = 0.5
 """The most that one factor's sweeps may cost, against the rest of an iteration."""
-MOST_DRIFT, DRIFT_PERIOD = 4.0, 4
-"""How far a component's scale may move between the factors, and how often that is checked."""
+DRIFT_PERIOD = 4
+"""Iterations between two checks of the factors' balance."""
 
 
 @dataclass(slots=True)
@@ -39,10 +40,10 @@ class Momentum(Record):
         for r, failed in enumerate(rose.tolist()):
             if failed:
                 ceilings[r] = weights[r]
-                weights[r] /= CUT
+                weights[r] /= MOMENTUM_CUT
             else:
-                weights[r] = min(ceilings[r], weights[r] * GROWTH)
-                ceilings[r] = min(1.0, ceilings[r] * CREEP)
+                weights[r] = min(ceilings[r], weights[r] * MOMENTUM_GROWTH)
+                ceilings[r] = min(1.0, ceilings[r] * MOMENTUM_CREEP)
         return Momentum(np.array(weights), np.array(ceilings))
 
 

@@ -53,6 +53,11 @@ class Record:
                 fields[name] = on_host(value) if kind == OnHost else on_backend(value)
         return cls(**fields)
 
+    @property
+    def restarts(self) -> int:
+        first = getattr(self, next(iter(_declared(type(self)))))
+        return int(first.restarts if isinstance(first, Record) else first.shape[0])
+
     def take(self, ops: Backend, restarts: HostArray) -> Self:
         """A copy of some restarts."""
         chosen = ops.asarray(restarts)

@@ -4,6 +4,7 @@ import numpy as np
 
 from gpunmf._backends.cpu.blocks import clear, round_up
 from gpunmf._backends.cpu.compiling import kernel
+from gpunmf._backends.cpu.couplings import table_size, tabulate
 from gpunmf._backends.cpu.dense import (
     Coming,
     Lines,
@@ -14,7 +15,7 @@ from gpunmf._backends.cpu.dense import (
 )
 from gpunmf._backends.cpu.records import Strided, SweepControls, SweepLimits
 from gpunmf._backends.cpu.simd import lanes, pointer
-from gpunmf._backends.cpu.sweeps import Subproblem, sweep_rows, table_size, tabulate
+from gpunmf._backends.cpu.sweeps import Subproblem, sweep_rows
 from gpunmf._backends.protocol import Swept
 from gpunmf._backends.types import Factor, Gram, HostArray
 

@@ -95,13 +95,13 @@ def ir_fma(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.V
     return ir_call(builder, f"llvm.fmuladd.{ir_suffix(a.type)}", a.type, a, b, c)
 
 
-def _first_lanes(builder: ir.IRBuilder, count: ir.Value, lanes: int) -> ir.Value:
+def ir_first_lanes(builder: ir.IRBuilder, count: ir.Value, lanes: int) -> ir.Value:
     count = builder.select(builder.icmp_signed("<", count, _I64(lanes)), count, _I64(lanes))
     limit = ir_broadcast(builder, builder.trunc(count, _I32), lanes)
     return builder.icmp_signed("<", _indices(range(lanes)), limit)
 
 
-def _masked_load(
+def ir_masked_load(
     builder: ir.IRBuilder,
     pointer: ir.Value,
     offset: ir.Value,
@@ -129,7 +129,7 @@ def _store_first(
         builder.store(value, builder.bitcast(place, value.type.as_pointer()), align=1)
 
     if VECTOR_BYTES == 64:
-        mask, name = _first_lanes(builder, count, size), ir_suffix(first.type)
+        mask, name = ir_first_lanes(builder, count, size), ir_suffix(first.type)
         for place, value in lines:
             ir_call(
                 builder, f"llvm.masked.store.{name}.p0", ir.VoidType(), value, place, _I32(1), mask
@@ -218,8 +218,8 @@ def load_first(
     """Load at most `count` lanes and zero the rest, touching no memory past them."""
 
     def emit(__: object, builder: ir.IRBuilder, ___: object, args: Sequence[ir.Value]) -> ir.Value:
-        mask = _first_lanes(builder, args[3], like.count)
-        return _masked_load(builder, args[1], args[2], args[0].type, mask)
+        mask = ir_first_lanes(builder, args[3], like.count)
+        return ir_masked_load(builder, args[1], args[2], args[0].type, mask)
 
     require_alike(like, source)
     return like(like, source, types.intp, types.intp), emit
@@ -311,7 +311,7 @@ def unweave(_: object, vector: types.Type) -> Intrinsic:
     return halves(vector), emit
 
 
-def _swap_blocks(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, size: int) -> list[ir.Value]:
+def ir_swap_blocks(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, size: int) -> list[ir.Value]:
     """a's odd blocks of lanes change places with b's even ones. Small blocks do so cheaply."""
     count = a.type.count
     left = [j + count - size if j & size else j for j in range(count)]
@@ -330,7 +330,7 @@ def totals(_: object, source: types.Type) -> Intrinsic:
         level = [builder.load(place, align=1) for place in places]
         while (size := count // len(level)) < count:
             pairs = zip(level[::2], level[1::2], strict=True)
-            level = [builder.fadd(*_swap_blocks(builder, a, b, size)) for a, b in pairs]
+            level = [builder.fadd(*ir_swap_blocks(builder, a, b, size)) for a, b in pairs]
         return level[0]
 
     return result(source), emit
@@ -367,14 +367,14 @@ def transpose_square(
             inside = builder.icmp_signed("<", _I64(i), lines)
             return builder.mul(builder.select(inside, _I64(i), builder.sub(lines, _I64(1))), stride)
 
-        mask = _first_lanes(builder, args[5], count)
+        mask = ir_first_lanes(builder, args[5], count)
         v = [
-            _masked_load(builder, args[0], line(i, args[4], args[1]), vector, mask)
+            ir_masked_load(builder, args[0], line(i, args[4], args[1]), vector, mask)
             for i in range(count)
         ]
         for size in (count >> shift for shift in range(1, count.bit_length())):
             for i in (i for i in range(count) if not i & size):
-                v[i], v[i + size] = _swap_blocks(builder, v[i], v[i + size], size)
+                v[i], v[i + size] = ir_swap_blocks(builder, v[i], v[i + size], size)
         lines = [
             (ir_address(builder, args[2], line(j, args[5], args[3]), vector), v[j])
             for j in reversed(range(count))  # so that the true last line is written last

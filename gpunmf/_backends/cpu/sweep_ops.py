@@ -20,8 +20,11 @@ from gpunmf._backends.cpu.layout import (
 )
 from gpunmf._backends.cpu.product_ops import ProductOps
 from gpunmf._backends.cpu.records import Strided, SweepControls, SweepLimits
+from gpunmf._backends.cpu.tiled.batch import TiledBatch
+from gpunmf._backends.cpu.tiled.layout import layout_of
+from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule
 from gpunmf._backends.machine import ALONE, Share
-from gpunmf._backends.protocol import Accelerated, Mask, Sweeps, Swept
+from gpunmf._backends.protocol import Accelerated, Csr, LowRank, Mask, Sweeps, Swept
 from gpunmf._backends.types import Factor, Gram, HostArray, Matrix, Sums
 
 KEPT_BYTES = 1 << 20
@@ -157,6 +160,17 @@ class SweepOps(ProductOps):
         limits = SweepLimits(float(l1), float(how.upper), TINY[F.itemsize])
         args = (self._strided(X), contiguous(other), contiguous(F), _doubles(gram), limits)
         return self._swept(_SWEEP_THROUGH, args, F, how, plan, back), combined(back)
+
+    def fused_hals(
+        self,
+        X: Matrix | Csr | LowRank,
+        transposed: Callable[[], Any],
+        start: HalsIterates,
+        rule: HalsRule,
+    ) -> HalsBatch | None:
+        like = start.W.updated
+        layout = layout_of(X, transposed, like.shape[2], like, self.workers.team.size)
+        return layout and TiledBatch(self.workers, layout, start, rule)
 
     def masked_sweep(
         self, F: Factor, other: Factor, cross: Factor, mask: Mask, l1: float, l2: float, how: Sweeps

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpunmf._backends.cpu.blocks import clear, round_up, transpose
 from gpunmf._backends.cpu.compiling import helper, kernel
+from gpunmf._backends.cpu.couplings import BLOCK_ENTRIES, table_size, tabulate
 from gpunmf._backends.cpu.products import GRAM_ROWS, add_gram
 from gpunmf._backends.cpu.records import Lanes, Pointer, SweepControls, SweepLimits
 from gpunmf._backends.cpu.simd import (
@@ -26,8 +27,6 @@ from gpunmf._backends.types import Factor, Gram, HostArray
 
 TILE = 2
 """Vectors across a tile. Four coordinates go at once, which makes eight independent sums."""
-_TABLE = 16
-"""Entries for each four coordinates: pivots, their inverses, and six couplings among them."""
 
 
 class Subproblem(NamedTuple):
@@ -51,33 +50,7 @@ class _Sums(NamedTuple):
 
 def sweep_scratch(k: int, register: int) -> int:
     k4 = k + 3
-    return k4 * (2 * TILE * register + k4 + _TABLE) + register
-
-
-@helper
-def table_size(k: int) -> int:
-    k4 = round_up(k, 4)
-    return k4 * k4 + k4 // 4 * _TABLE
-
-
-@helper
-def tabulate(G: Pointer, fixed: int, k: int, tiny: float, A: Pointer) -> None:
-    """Lay out −G_jl / G_jj in the order in which `_sweep_tile` reads it."""
-    k4 = round_up(k, 4)
-    table = pointer(A, k4 * k4)
-    clear(A, table_size(k))
-    for j in range(k):
-        first, i = j - j % 4, j % 4
-        a, t = pointer(A, first * k4 + i), pointer(table, first // 4 * _TABLE)
-        alive = j >= fixed and not G[j * k + j] <= tiny
-        inverse = 1 / G[j * k + j] if alive else 0.0
-        t[i], t[4 + i] = G[j * k + j], inverse
-        for m in range(k):
-            if first <= m < j:
-                t[8 + i * (i - 1) // 2 + m - first] = -G[j * k + m] * inverse
-            elif m != j:
-                a[4 * m] = -G[j * k + m] * inverse
-        a[4 * j] = 0 if alive else 1
+    return k4 * (2 * TILE * register + k4 + BLOCK_ENTRIES) + register
 
 
 @helper
@@ -117,7 +90,7 @@ def _sweep_tile(
     limits = _Bounds(z, splat(z, l1), splat(z, upper))
     sums, n = _Sums(z, z), lanes(z)
     for j in range(0, k, 4):
-        a, t = pointer(A, j * k4), pointer(A, k4 * k4 + j // 4 * _TABLE)
+        a, t = pointer(A, j * k4), pointer(A, k4 * k4 + j // 4 * BLOCK_ENTRIES)
         u0, u1, u2, u3 = _four_sums(z, a, f, j, k)
         v0, v1, v2, v3 = _four_sums(z, a, f, np.intp(0), j)
         g, d = pointer(f, j * n), pointer(c, j * n)

@@ -58,15 +58,22 @@ class Team:
                     inbox.put(None)
                     thread.join()
 
-    def run(self, task: Callable[[int], object], parts: int) -> None:
-        while len(self._workers) < parts - 1:
+    def _inbox(self, part: int) -> SimpleQueue[Any]:
+        while len(self._workers) < part:
             inbox: SimpleQueue[Any] = SimpleQueue()
             thread = threading.Thread(target=_serve, args=(inbox,), daemon=True, name="gpunmf")
             thread.start()
             self._workers.append((thread, inbox))
+        return self._workers[part - 1][1]
+
+    def start(self, task: Callable[[int], object], part: int) -> None:
+        """Have that part's worker call the task, and do not wait for it."""
+        self._inbox(part).put((task, part, SimpleQueue()))
+
+    def run(self, task: Callable[[int], object], parts: int) -> None:
         outbox: SimpleQueue[BaseException | None] = SimpleQueue()
         for part in range(1, parts):
-            self._workers[part - 1][1].put((task, part, outbox))
+            self._inbox(part).put((task, part, outbox))
         task(0)
         for error in [outbox.get() for _ in range(1, parts)]:
             if error is not None:

@@ -1,0 +1,59 @@
+"""What passes between the HALS solver and a backend that runs whole iterations itself."""
+
+from typing import NamedTuple, Protocol
+
+from gpunmf._backends.types import Factor, HostArray
+
+
+class SideRule(NamedTuple):
+    """For W or for H. The first `fixed` components keep their values."""
+
+    l1: float
+    l2: float
+    most_sweeps: int
+    fixed: int = 0
+
+
+class HalsRule(NamedTuple):
+    """The balance is checked every `drift_period` iterations, or never if that is 0."""
+
+    W: SideRule
+    H: SideRule
+    baseline: float
+    sweep_tol: float
+    extrapolate: bool
+    drift_period: int
+    last_iteration: int
+
+
+class SideIterates(NamedTuple):
+    updated: Factor
+    extrapolated: Factor
+    sweeps: HostArray
+
+
+class HalsIterates(NamedTuple):
+    """All that the next iteration depends on. `weight` and `ceiling` are the momentum's."""
+
+    W: SideIterates
+    H: SideIterates
+    objective: HostArray
+    weight: HostArray
+    ceiling: HostArray
+    balance: HostArray
+
+
+class HalsBatch(Protocol):
+    """Restarts in the backend's own layout. A place counts those that are still running."""
+
+    def step(self, iteration: int) -> list[float]:
+        """Returns their objectives."""
+
+    def factors_of(self, place: int, earlier: bool) -> tuple[Factor, Factor]:
+        """A copy of the W and H that were measured by the last step, or by the one before."""
+
+    def keep(self, places: list[int]) -> None: ...
+
+    def iterates(self) -> HalsIterates: ...
+
+    def close(self) -> None: ...
