@@ -64,6 +64,8 @@ def fit(args: Namespace) -> None:
             f"--consensus does not take --{flags[0].replace('_', '-')}. Use --restarts instead, "
             "which keeps the best."
         )
+    if args.compress is not None and not args.consensus:
+        raise ValueError("--compress is for the restarts of a consensus. Add --consensus.")
     command = Command(args, FILES, purpose="matrix")
     known = given_known(command)
     weights = given_weights(command, command.data, own_rows=not args.consensus)

@@ -115,6 +115,12 @@ def _add_fitting(parser: argparse.ArgumentParser, one_model: bool = True, loss: 
     group.add_argument("--no-figure", action="store_true", help="do not draw the figure")
     if loss:
         group.add_argument(
+            "--compress",
+            type=_yes,
+            metavar="yes|no",
+            help="whether merged restarts may share a compression of the data; default: yes",
+        )
+        group.add_argument(
             "--loss",
             dest="beta_loss",
             metavar="NAME",

@@ -50,12 +50,14 @@ def subspace_width(k: int) -> int:
     return 16 * math.ceil((k + 8) / 16)
 
 
-def _range_basis(X: Operand, k: int, rng: np.random.Generator) -> Array:
+def _range_basis(X: Operand, width: int, rng: np.random.Generator) -> Array:
     """Orthonormal columns that nearly span X's leading left singular vectors."""
-    ops, eps, n = X.ops, float(np.finfo(X.dtype).eps), X.shape[0]
+    ops = X.ops
+    eps = float(np.finfo(X.dtype).eps)
+    n = X.shape[0]
     if _is_small(X) and n <= EXACT_SIDE:
         return ops.asarray(np.eye(X.local_rows, n, X.row_offset)[None], X.dtype)
-    width = min(subspace_width(k), *X.shape)
+    width = min(width, *X.shape)
     V = ops.asarray(rng.random((1, X.shape[1], width), np.float32) - 0.5, X.dtype)
     for done in range(SVD_ROUNDS + 1):
         U = X.times(V)
@@ -70,25 +72,27 @@ def _is_small(X: Operand) -> bool:
     return X.shape[0] * X.shape[1] <= EXACT_ENTRIES
 
 
-def leading_singular(X: Operand, k: int, rng: np.random.Generator, whole: bool = False) -> Singular:
+def leading_singular(
+    X: Operand, k: int, rng: np.random.Generator, width: int | None = None
+) -> Singular:
     """U, σ and V by randomised subspace iteration (Halko, Martinsson and Tropp 2011).
 
-    A small matrix takes the whole of its shorter side as the subspace, which is exact. With
-    `whole`, the subspace's further triplets follow the first k.
+    A small matrix takes the whole of its shorter side as the subspace, which is exact.
     """
-    ops, eps, (n, m) = X.ops, float(np.finfo(X.dtype).eps), X.shape
+    ops = X.ops
+    eps = float(np.finfo(X.dtype).eps)
+    n, m = X.shape
     if by_columns := _is_small(X) and m <= min(n, EXACT_SIDE):
         basis = ops.asarray(np.eye(m)[None], X.dtype)
         image = ops.combine(X.times(basis), 1 / X.summary.magnitude)
         gram = X.reduce(ops.gram(image))
     else:
-        basis = _range_basis(X, k, rng)
+        basis = _range_basis(X, width or subspace_width(k), rng)
         image = ops.combine(X.transposed_times(basis), 1 / X.summary.magnitude)
         gram = ops.gram(image)
-    k = gram.shape[2] if whole else k
     squares, vectors = (part[..., ::-1][..., :k] for part in np.linalg.eigh(X.read(gram)[0]))
     sigma = np.sqrt(np.where(squares > max(eps, 1e-13) * squares[0], squares, 0.0))
-    inverse = np.divide(1, sigma, out=np.zeros(k), where=sigma > 0)
+    inverse = np.divide(1, sigma, out=np.zeros_like(sigma), where=sigma > 0)
     sides = rotated(ops, basis, vectors), rotated(ops, image, vectors * inverse)
     U, V = sides[::-1] if by_columns else sides
     return Singular(U, sigma * X.summary.magnitude, V)

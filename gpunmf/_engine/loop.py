@@ -16,11 +16,14 @@ from gpunmf._operands.placement import SMALL_BYTES, require_memory
 from gpunmf.solvers._base import Solver
 from gpunmf.solvers._batch import Batch
 from gpunmf.solvers._problems import Problem, SymmetricProblem
-from gpunmf.solvers._state import Pair, Record, Single, State
+from gpunmf.solvers._state import Pair, Record, Single, State, warmth
 
 DEFAULT_TOL = 1e-4
 WINDOW = 10
 """Measurements over which progress is compared with `tol`."""
+WARM_WINDOW = 3
+WARM_SHARE = 0.1
+"""From a warm start, so few measurements may show convergence, against this share of `tol`."""
 
 AnyProblem = Problem | SymmetricProblem
 Factors = TypeVar("Factors", bound=Record)
@@ -38,6 +41,8 @@ class Controls:
     callback: Callable[[dict[str, Any]], Any] | None = None
     checkpoint: Checkpoint | None = None
     objective_unit: float = 1.0
+    warm_slack: float = 0.0
+    """Times `tol`: what the second iteration from a warm start may gain, and yet be the last."""
     began: float = field(default_factory=time.perf_counter)
 
 
@@ -54,6 +59,8 @@ class Run(Generic[Factors]):
     """Ends as "converged", "exhausted", "stopped", or "stalled" on a plateau."""
     recent: list[float] = field(default_factory=list)
     """The last few iterates' own objectives, where `objectives` has the best so far."""
+    warm: bool = False
+    """Whether its start had converged on a compression of X."""
 
     @property
     def result(self) -> Factors:
@@ -130,8 +137,11 @@ class Loop(Generic[Factors]):
             if not self.running:
                 chosen = self._next_batch(restarts, together)
                 with ops.phase("start"):
-                    self._begin(self.solver._start(self.problem, starts(chosen)))
-                self.running = [Run(restart) for restart in chosen]
+                    start = starts(chosen)
+                    self._begin(self.solver._start(self.problem, start))
+                warm = zip(chosen, warmth(start), strict=True)
+                self.running = [Run(restart, warm=flag) for restart, flag in warm]
+                del start
                 self.iteration = 0
             deferring = checkpoint.deferring_interrupts if checkpoint else contextlib.nullcontext
             with ops.phase("iterate"), deferring():
@@ -207,22 +217,37 @@ class Loop(Generic[Factors]):
             run.iterations.append(self.iteration)
             past.append(value)
             run.seconds.append(seconds)
-            if (self._stalled(past) and not self._recovering(run)) or (
-                done is not None and done[place]
-            ):
+            if self._has_converged(run) or (done is not None and done[place]):
                 converged.append(place)
         if worse:
             self._hold(worse, earlier=True)
         return converged
 
-    def _stalled(self, objectives: list[float]) -> bool:
+    def _has_converged(self, run: Run[Factors]) -> bool:
         tol = self.controls.tol
-        problem = self.problem
-        if tol == 0 or len(objectives) <= WINDOW:
+        if run.warm and self._was_good_enough(run):
+            return True
+        return self._stalled(run.objectives, WINDOW, tol) and not self._recovering(run)
+
+    def _was_good_enough(self, run: Run[Factors]) -> bool:
+        """What a compression left out is gained within a few iterations, or else it was poor.
+
+        So the slack shrinks with each, and soon only a fit that has all but stopped passes.
+        """
+        steps = len(run.objectives) - 1
+        if steps == 0 or run.recent[-1] > run.objectives[-1] or run.recent[-2] > run.objectives[-2]:
             return False
-        beyond = (
-            objectives[-1 - WINDOW] - objectives[-1] - tol * problem.progress_scale(objectives[-1])
+        tol = self.controls.tol
+        return self._stalled(run.objectives, WARM_WINDOW, WARM_SHARE * tol) or self._stalled(
+            run.objectives, 1, self.controls.warm_slack * tol / steps**2
         )
+
+    def _stalled(self, objectives: list[float], window: int, tol: float) -> bool:
+        if tol == 0 or len(objectives) <= window:
+            return False
+        problem = self.problem
+        gain = objectives[-1 - window] - objectives[-1]
+        beyond = gain - tol * problem.progress_scale(objectives[-1])
         # The resolution is at most the baseline, and takes a pass over X to find.
         return beyond <= 0 or (
             beyond <= tol**2 * problem.baseline and beyond <= tol**2 * problem.resolution

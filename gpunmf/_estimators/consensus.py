@@ -35,6 +35,9 @@ class ConsensusNMF(FactorModel):
         As for `NMF`.
     checkpoint : str or path-like, optional
         A folder in which finished restarts are kept, so that the same call does not repeat them.
+    compress : bool, default=True
+        Restarts first converge on one compression of X, where that is faster, and are then checked
+        on X. False iterates on X throughout.
 
     Attributes
     ----------
@@ -60,9 +63,10 @@ class ConsensusNMF(FactorModel):
     array([1., 1.])
     """
 
-    missing_values: float | None = None  # these three for a pickle from before them
+    missing_values: float | None = None  # these four for a pickle from before them
     allow_negative: bool = False
     checkpoint: PathLike | None = None
+    compress: bool = True
     _kind_of_options = ConsensusOptions
 
     def __init__(
@@ -85,6 +89,7 @@ class ConsensusNMF(FactorModel):
         normalize: str | None = None,
         allow_negative: bool = False,
         checkpoint: PathLike | None = None,
+        compress: bool = True,
     ) -> None:
         self.n_components = n_components
         self.n_init = n_init
@@ -103,6 +108,7 @@ class ConsensusNMF(FactorModel):
         self.normalize = normalize
         self.allow_negative = allow_negative
         self.checkpoint = checkpoint
+        self.compress = compress
 
     def fit(
         self,

@@ -88,6 +88,7 @@ def select_rank(
     weights: Data | None = None,
     known: Data | None = None,
     allow_negative: bool = False,
+    compress: bool = True,
 ) -> RankSelection:
     """Compare numbers of components for X.
 
@@ -110,6 +111,8 @@ def select_rank(
         As for `NMF`.
     weights, known : optional
         As for `NMF.fit_transform`. The errors are weighted, and `ranks` count the known components.
+    compress : bool, default=True
+        As for `ConsensusNMF`. All ranks of "stability" share one compression; "cv" uses none.
     comm : mpi4py.MPI.Comm, optional
         Divide the fits between its ranks. Each passes all of X and gets the same result.
 
@@ -144,6 +147,7 @@ def select_rank(
         alpha_H=alpha_H,
         l1_ratio=l1_ratio,
         allow_negative=allow_negative,
+        compress=compress,
     )
     with open_context(options, X, keeps_names=False, mpi_comm=comm) as context:
         found = survey_ranks(context, ranks, method, weights, known)

@@ -1,14 +1,16 @@
 """Random restarts at one rank or several, divided between MPI ranks that each hold all of X."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from gpunmf._engine.finishing import tidied
-from gpunmf._engine.loop import Controls, Run, Starts
-from gpunmf._engine.restarts import run_some
+from gpunmf._engine.loop import Controls, Run
+from gpunmf._engine.restarts import default_solver, run_some
 from gpunmf._engine.starts.choice import tool_starts
+from gpunmf._engine.starts.compressed import Compression, for_restarts, shared_width
 from gpunmf._engine.starts.random import restart_seeds
 from gpunmf._engine.starts.sampled import row_sample, sampled_starts
 from gpunmf._fit.context import Context
@@ -23,6 +25,10 @@ from gpunmf._operands.containers import Data
 from gpunmf.solvers._base import Solver
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair
+
+WARM_SLACK = 25.0
+"""Restarts that are to be merged need less polish than a fit that stands alone. On single-cell data
+the later iterations gain about a third of what the second does, which then is under 0.1%."""
 
 
 class Task(NamedTuple):
@@ -40,13 +46,14 @@ class Study:
     weights: KeptWeights
     seed: int
     store: RestartStore | None
+    compression: Compression | None
 
     @property
     def problem(self) -> Problem:
         return self.scaled.problem
 
 
-def _store(scaled: Scaled) -> RestartStore | None:
+def _store(scaled: Scaled, compressed: bool) -> RestartStore | None:
     """Saved files are named by this list, so it may only grow, and only with new options."""
     options = scaled.context.options
     problem = scaled.problem
@@ -57,7 +64,23 @@ def _store(scaled: Scaled) -> RestartStore | None:
         deciding.append([*problem.penalty_W, *problem.penalty_H])
     if problem.known is not None:
         deciding.append(problem.ops.to_host(problem.known))
-    return RestartStore(options.checkpoint, scaled.given.digest(), list(map(as_text, deciding)))
+    settings = list(map(as_text, deciding))
+    return RestartStore(options.checkpoint, scaled.given.digest(), settings, compressed)
+
+
+def _compresses(
+    context: Context[ConsensusOptions],
+    problem: Problem,
+    solver: Solver,
+    ks: Sequence[int],
+    features: Set[Feature],
+) -> bool:
+    options = context.options
+    allowed = options.compress and Feature.CROSS_VALIDATION not in features
+    if not allowed or solver != default_solver(options.loss):
+        return False
+    limits = Controls(options.max_iter, options.tol)
+    return for_restarts(problem, ks[-1], options.n_init * len(ks), limits) is not None
 
 
 def open_study(
@@ -84,7 +107,8 @@ def open_study(
             wide=all_known and not options.loss.is_least_squares,
         )
         scaled = with_components(scaled, known, ks[-1])
-        store = _store(scaled)
+        compresses = _compresses(context, scaled.problem, solver, ks, features)
+        store = _store(scaled, compresses)
     if comm.size > 1:
         comm.require_same(
             {"The hash of X": scaled.problem.X.digest()[:12], "known": as_text(known)}
@@ -96,7 +120,9 @@ def open_study(
             seed = store.first_seed(seed) if comm.rank == 0 else seed
         seed = comm.first(seed)
     scaled = replace(scaled, problem=replace(scaled.problem, seed=seed))
-    return Study(context, scaled, solver, observations.kept, seed, store)
+    limits = Controls(options.max_iter, options.tol)
+    compression = Compression(scaled.problem, shared_width(ks[-1]), limits) if compresses else None
+    return Study(context, scaled, solver, observations.kept, seed, store, compression)
 
 
 def _finished(study: Study, task: Task, run: Run[Pair], labelled: bool) -> Restart:
@@ -130,12 +156,15 @@ def _run_tasks(
 ) -> Iterator[list[Restart]]:
     problem = study.problem
     seeds = restart_seeds(study.seed, study.context.options.n_init)
-    sample = row_sample(problem) if on_sample and tasks else None
+    sample = row_sample(problem) if on_sample and tasks and not study.compression else None
     for k in sorted({task.k for task in tasks}):
-        if sample is None:
-            starts: Starts[Pair] = tool_starts(problem, k, seeds)
+        drawn_for = functools.partial(tool_starts, k=k, seeds=seeds)
+        if study.compression is not None:
+            starts = study.compression.starts(k, drawn_for)
+        elif sample is not None:
+            starts = sampled_starts(problem, sample, k, drawn_for(sample), controls)
         else:
-            starts = sampled_starts(problem, sample, k, seeds, controls)
+            starts = drawn_for(problem)
         for group in _groups(problem, k, [task.restart for task in tasks if task.k == k]):
             runs = run_some(problem, study.solver, k, starts, group, controls)
             yield [
@@ -149,7 +178,7 @@ def run_restarts_at(
 ) -> dict[int, list[Restart]]:
     """For each k, all its restarts in order; none if all k components are known.
 
-    With `on_sample`, those on very many rows begin on a sample of them.
+    With `on_sample`, those on very many rows begin on a sample of them even with no compression.
     """
     comm = study.context.comm
     store = study.store
@@ -161,7 +190,9 @@ def run_restarts_at(
     tasks = [task for task in wanted if task not in done][comm.rank :: comm.size]
 
     mine: list[Restart] = []
-    with study.context.controls(len(tasks), study.scaled.objective_unit) as controls:
+    options = study.context.options
+    limits = Controls(options.max_iter, options.tol, warm_slack=WARM_SLACK)
+    with study.context.controls(len(tasks), study.scaled.objective_unit, None, limits) as controls:
         for group in _run_tasks(study, tasks, controls, on_sample, labelled):
             if store is not None:
                 store.write(study.seed, group)

@@ -12,8 +12,7 @@ from gpunmf._engine.finishing import finish, refitted
 from gpunmf._engine.fixed_H import exacting
 from gpunmf._engine.loop import Controls, Run, Starts
 from gpunmf._engine.restarts import default_solver, run_restarts
-from gpunmf._engine.starts import compressed
-from gpunmf._engine.starts.choice import fit_starts
+from gpunmf._engine.starts.choice import default_starts, fit_starts
 from gpunmf._engine.starts.random import restart_seeds
 from gpunmf._engine.volume import with_volume
 from gpunmf._fit.context import Context
@@ -160,10 +159,10 @@ def _starts(
 ) -> Starts[Pair]:
     if custom is not None:
         return lambda _: custom
-    limits = Controls(options.max_iter, options.tol)
-    compress = by_default and options.init is None and compressed.pays(problem, k, limits)
     seeds = restart_seeds(problem.seed, options.n_init)
-    return fit_starts(problem, k, options.init, seeds, compress)
+    if by_default and options.init is None:
+        return default_starts(problem, k, seeds, Controls(options.max_iter, options.tol))
+    return fit_starts(problem, k, options.init, seeds)
 
 
 def _polish(options: NmfOptions, run: Run[Pair], by_default: bool) -> Controls | None:

@@ -149,6 +149,7 @@ class ConsensusOptions(FactorOptions):
     n_components: int = option(COUNT, 2)
     n_init: int = option(integer(2), 50)
     density_threshold: float = option(NONNEGATIVE, 0.5)
+    compress: bool = option(BOOLEAN, True)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -27,12 +27,15 @@ class Restart(NamedTuple):
 
 class RestartStore:
     """It has a file for each group of restarts, named by a hash of the data, the seed and the
-    `settings`. Files of other fits are passed over."""
+    `settings`. Files of other fits are passed over, but exact restarts serve a `compressed` one."""
 
-    def __init__(self, folder: _archive.PathLike, data: str, settings: list[str]) -> None:
+    def __init__(
+        self, folder: _archive.PathLike, data: str, settings: list[str], compressed: bool
+    ) -> None:
         self.folder = Path(folder)
         self.data = data
         self.settings = settings
+        self.mark = "-compressed" if compressed else ""
         if os.path.lexists(self.folder) and not self.folder.is_dir():
             raise NotADirectoryError(f"checkpoint={str(folder)!r} is a file. Give a folder.")
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -48,10 +51,11 @@ class RestartStore:
         return int(_archive.read(path, "checkpoint")["seed"])
 
     def read(self, seed: int) -> list[Restart]:
-        files = sorted(self.folder.glob(f"{self._name(seed)}-*.npz"))
+        patterns = {f"{self._name(seed)}{mark}-[0-9]*.npz" for mark in ("", self.mark)}
+        files = sorted(file for pattern in patterns for file in self.folder.glob(pattern))
         groups = (_archive.read(file, "checkpoint")["restarts"] for file in files)
         return [Restart(**fields) for group in groups for fields in group]
 
     def write(self, seed: int, group: list[Restart]) -> None:
-        path = self.folder / f"{self._name(seed)}-{group[0].k}-{group[0].restart}.npz"
+        path = self.folder / f"{self._name(seed)}{self.mark}-{group[0].k}-{group[0].restart}.npz"
         _archive.write(path, "checkpoint", {"restarts": [each._asdict() for each in group]})

@@ -14,6 +14,9 @@ from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Ma
 from gpunmf._operands.comm import Comm
 from gpunmf._operands.weighting import Weighting
 
+SPARSE_COST = 6
+"""A multiply-add with a stored entry of a sparse matrix, against one with a dense matrix."""
+
 ByRow: TypeAlias = Annotated[Factor, "a block's own rows"]
 Found = TypeVar("Found", bound=tuple[Array | None, ...])
 """A named tuple from a visit to a block. Fields annotated `ByRow` are joined, and others added."""
@@ -116,6 +119,11 @@ class Operand:
     @property
     def observed(self) -> int:
         return self.shape[0] * self.shape[1]
+
+    @functools.cached_property
+    def product_cost(self) -> float:
+        """Of X times one column, in a dense product's multiply-adds."""
+        return min(self.shape[0] * self.shape[1], SPARSE_COST * self.summary.nonzeros)
 
     @property
     def mean(self) -> float:

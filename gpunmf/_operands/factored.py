@@ -2,7 +2,7 @@
 
 from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule
 from gpunmf._backends.protocol import Backend, LowRank
-from gpunmf._backends.types import Factor
+from gpunmf._backends.types import Factor, HostArray
 from gpunmf._operands.base import Operand, Resident, Summary, float_type_of
 from gpunmf._operands.sharded import RowSharded
 
@@ -25,15 +25,25 @@ class Factored(Resident):
     def fused_hals(self, start: HalsIterates, rule: HalsRule) -> HalsBatch | None:
         return self.ops.fused_hals(self._low_rank, lambda: None, start, rule)
 
+    def scaled(self, rows: HostArray, columns: HostArray) -> "Factored":
+        """It keeps the summary, so that a fit to it is only good for a start."""
+        left = self.left * self.ops.asarray(rows[:, None], self.dtype)
+        right = self.right * self.ops.asarray(columns[:, None], self.dtype)
+        return Factored(self.ops, left, right, self.summary)
+
     def times(self, H: Factor) -> Factor:
         inner = self.ops.dense_product(self.right[0, ...].T, H)
         return self.ops.dense_product(self.left[0, ...], inner)
 
 
-def standing_for(X: Operand, left: Factor, right: Factor) -> Operand:
-    """With X's summary, so that its objective includes what the stand-in leaves out."""
-    found: Operand = Factored(X.ops, left, right, X.summary)
+def standing_for(
+    X: Operand, left: Factor, right: Factor, summary: Summary | None = None
+) -> Operand:
+    """By default with X's summary, so that its objective includes what the stand-in leaves out."""
+    summary = summary or X.summary
+    found: Operand = Factored(X.ops, left, right, summary)
     if X.comm.size > 1:
         found = RowSharded(found, X.comm)
-        found.summary = X.summary
+        found.summary = summary
+    found.product_cost = sum(found.shape) * right.shape[2]
     return found

@@ -70,6 +70,7 @@ def gene_programs(
     device: str | None = None,
     comm: Any = None,
     checkpoint: PathLike | None = None,
+    compress: bool = True,
 ) -> None:
     """Find gene programmes in raw counts by the method of cNMF (Kotliar et al. 2019).
 
@@ -99,7 +100,7 @@ def gene_programs(
         What the results are named by.
     density_threshold : float, default=0.5
         As for `ConsensusNMF`.
-    solver, beta_loss, tol, max_iter, verbose
+    solver, beta_loss, tol, max_iter, verbose, compress
         As for `ConsensusNMF`.
     random_state : int or RandomState, default=0
         The seed of the restarts.
@@ -137,6 +138,7 @@ def gene_programs(
         "tol": tol,
         "max_iter": max_iter,
         "random_state": random_state,
+        "compress": compress,
     }
     if "feature_types" in adata.var and adata.var["feature_types"].nunique() > 1:
         warn("adata has features of several types, and all are taken as genes. Select the genes.")

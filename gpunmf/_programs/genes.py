@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from gpunmf._backends.types import HostArray
 from gpunmf._operands.comm import Comm
 from gpunmf._operands.inputs import tidy
-from gpunmf._operands.on_disk import Block, by_blocks
+from gpunmf._operands.on_disk import Block, OnDisk, by_blocks
 
 MILLION = 1e6
 LOUDEST_GENES = 20
@@ -57,7 +57,9 @@ def as_counts(block: Block) -> Any:
 
 
 def count_blocks(X: Any) -> Iterator[tuple[slice, Any]]:
-    return ((rows, as_counts(block)) for rows, block in by_blocks(X))
+    """A sparse matrix on disk is tidied as it is read."""
+    is_tidy = isinstance(X, OnDisk) and X.sparse and X.dtype == np.float32
+    return ((rows, block if is_tidy else as_counts(block)) for rows, block in by_blocks(X))
 
 
 def _with_entries(block: Any, entries: HostArray) -> Any:

@@ -94,16 +94,17 @@ def _selected(X: Any, mine: Any, found: Survey, genes: HostArray, comm: Comm) ->
     scale = (1 / np.sqrt(unbiased)).astype(np.float32)
 
     def select(block: Block) -> Block:
-        kept = as_counts(block)[:, genes]
+        kept = block[:, genes]
         kept.data *= scale[kept.indices]
         return kept
 
     if isinstance(X, OnDisk):
-        sample = select(mine[:: max(1, mine.shape[0] // 64)].load())
+        sample = select(as_counts(mine[:: max(1, mine.shape[0] // 64)].load()))
         size = 16 * sample.nnz / max(1, sample.shape[0]) * X.shape[0] * comm.share.processes
         most = min(free_memory() / 2, MOST_HELD_BYTES if comm.size == 1 else np.inf)
         if any(comm.gather(size > most)):
-            return replace(X.mapped(select, np.float32, len(genes)), sparse=True, spills=True)
+            counts = X.mapped(as_counts, np.float32)
+            return replace(counts.mapped(select, np.float32, len(genes)), sparse=True, spills=True)
     return stacked(comm.gather(stacked([select(block) for _, block in count_blocks(mine)])))
 
 

@@ -8,6 +8,7 @@ from gpunmf._backends.protocol import Backend
 from gpunmf._backends.types import HostArray
 from gpunmf._engine.fixed_H import solve_W
 from gpunmf._engine.loop import Controls
+from gpunmf._operands.base import Resident
 from gpunmf._operands.comm import Comm
 from gpunmf._operands.resident import resident
 from gpunmf._programs.genes import Survey, count_blocks
@@ -50,6 +51,10 @@ def summing_to_one(rows: HostArray) -> HostArray:
     return rows / np.where(totals > 0, totals, 1)
 
 
+def _times(X: Resident, F: HostArray) -> HostArray:
+    return np.asarray(X.ops.to_host(X.times(X.ops.asarray(F[None])))[0])
+
+
 def refit(
     ops: Backend, X: Any, found: Survey, genes: HostArray, usages: HostArray, comm: Comm
 ) -> Refit:
@@ -61,7 +66,8 @@ def refit(
     both = np.hstack([usages, shares])
     products = np.zeros((X.shape[1], 2 * k))
     for rows, block in count_blocks(X):
-        products += block.T @ (both[rows] * found.per_million[rows, None])
+        weighted = both[rows] * found.per_million[rows, None]
+        products += _times(resident(ops, block, np.dtype(float)).T, weighted)
     products = comm.total(products)
     grams = comm.total(both.T @ both)
 
@@ -73,6 +79,8 @@ def refit(
 
     weights = np.zeros((X.shape[1], k))
     weights[genes] = spectra[genes] * inverse_deviation[genes, None] ** 2
-    cross = np.concatenate([block @ weights for _, block in count_blocks(X)])
+    cross = np.concatenate(
+        [_times(resident(ops, block, np.dtype(float)), weights) for _, block in count_blocks(X)]
+    )
     final = nonnegative_least_squares(ops, spectra.T @ weights, cross)
     return Refit(summing_to_one(final), spectra.T, scores, order)

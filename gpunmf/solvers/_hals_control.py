@@ -16,8 +16,6 @@ from gpunmf.solvers._base import per_restart
 from gpunmf.solvers._state import OnHost, Record
 
 FIRST_MOMENTUM = 0.5
-SPARSE_COST = 6
-"""A multiply-add with a stored entry of a sparse matrix, against one with a dense matrix."""
 SWEEP_SHARE = 0.5
 """The most that one factor's sweeps may cost, against the rest of an iteration."""
 DRIFT_PERIOD = 4
@@ -55,13 +53,12 @@ class SweepCaps(NamedTuple):
 def sweep_caps(X: Operand, k: int, most: int) -> SweepCaps:
     """Sweeps are worth repeating in proportion to a product's cost."""
     listed = None if X.weighting is None else X.listed
-    return _caps(*X.shape, X.summary.nonzeros, listed, k, most)
+    return _caps(*X.shape, X.product_cost, listed, k, most)
 
 
 @functools.lru_cache
-def _caps(n: int, m: int, nonzeros: float, listed: int | None, k: int, most: int) -> SweepCaps:
+def _caps(n: int, m: int, product: float, listed: int | None, k: int, most: int) -> SweepCaps:
     depth = k + 8
-    product = min(n * m, SPARSE_COST * nonzeros)
     if listed is not None:
         product += k * n * depth + k * listed
     budget = SWEEP_SHARE * (2 * product + 4 * (n + m) * depth) / depth

@@ -93,11 +93,25 @@ class Pair(Record):
     H: Factor
 
 
+@dataclass(slots=True)
+class Warm(Pair):
+    """A start from a fit to nearly the same data, and whether that had converged."""
+
+    converged: OnHost
+
+
+def warmth(start: Record) -> list[bool]:
+    return start.converged.tolist() if isinstance(start, Warm) else [False] * start.restarts
+
+
 def joined(xp: Namespace, pairs: Sequence[Pair]) -> Pair:
     """As one batch of restarts."""
     if len(pairs) == 1:
         return pairs[0]
-    return Pair(xp.concat([pair.W for pair in pairs]), xp.concat([pair.H for pair in pairs]))
+    W = xp.concat([pair.W for pair in pairs])
+    H = xp.concat([pair.H for pair in pairs])
+    converged = [flag for pair in pairs for flag in warmth(pair)]
+    return Warm(W, H, np.array(converged)) if any(converged) else Pair(W, H)
 
 
 @dataclass(slots=True)

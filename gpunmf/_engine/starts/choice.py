@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
-from gpunmf._engine.loop import Starts
-from gpunmf._engine.starts.compressed import compressed_start
+from gpunmf._engine.loop import Controls, Starts
+from gpunmf._engine.starts import compressed
 from gpunmf._engine.starts.known import beside_known
 from gpunmf._engine.starts.levelled import levelled_starts
 from gpunmf._engine.starts.named import named_starts
@@ -28,28 +28,38 @@ def tool_starts(p: Problem, k: int, seeds: list[int], default_first: bool = Fals
     return _suited(p, k, None if default_first else "random", seeds, levelled_starts)
 
 
-def fit_starts(
-    p: Problem, k: int, init: str | None, seeds: list[int], compress: bool = False
-) -> Starts[Pair]:
+def _first_and_rest(p: Problem, first: Starts[Pair], rest: Starts[Pair]) -> Starts[Pair]:
+    def starts(chosen: Sequence[int]) -> Pair:
+        if chosen[0] > 0:
+            return rest(chosen)
+        if len(chosen) == 1:
+            return first(chosen)
+        return joined(p.ops.xp, [first(chosen[:1]), rest(chosen[1:])])
+
+    return starts
+
+
+def _for_a_fit(p: Problem, k: int, init: str | None, seeds: list[int]) -> Starts[Pair]:
+    usual = named_starts(p.X, k, init, seeds)
+    if init is not None or len(seeds) == 1:
+        return usual
+    return _first_and_rest(p, usual, levelled_starts(p, k, "random", seeds))
+
+
+def fit_starts(p: Problem, k: int, init: str | None, seeds: list[int]) -> Starts[Pair]:
     """For `NMF`. With no `init`, the first is a single fit's start, and the rest are random."""
+    return _suited(p, k, init, seeds, _for_a_fit)
 
-    def plain(p: Problem, k: int, init: str | None, seeds: list[int]) -> Starts[Pair]:
-        def usual(chosen: Sequence[int]) -> Pair:
-            if compress:
-                return compressed_start(p, k, seeds[0])
-            return named_starts(p.X, k, init, seeds)(chosen)
 
-        if init is not None or len(seeds) == 1:
-            return usual
-        random = levelled_starts(p, k, "random", seeds)
-
-        def starts(chosen: Sequence[int]) -> Pair:
-            if chosen[0] > 0:
-                return random(chosen)
-            if len(chosen) == 1:
-                return usual(chosen)
-            return joined(p.ops.xp, [usual(chosen[:1]), random(chosen[1:])])
-
-        return starts
-
-    return _suited(p, k, init, seeds, plain)
+def default_starts(p: Problem, k: int, seeds: list[int], limits: Controls) -> Starts[Pair]:
+    """`fit_starts` with no `init`, taken further on compressions of X where that pays."""
+    first = compressed.for_default_start(p, k, limits)
+    shared = compressed.for_restarts(p, k, len(seeds), limits)
+    if first is None and shared is None:
+        return fit_starts(p, k, None, seeds)
+    first = first or fit_starts(p, k, None, seeds[:1])
+    if len(seeds) == 1:
+        return first
+    if shared is None:
+        return _first_and_rest(p, first, tool_starts(p, k, seeds))
+    return _first_and_rest(p, first, shared.starts(k, lambda q: tool_starts(q, k, seeds)))

@@ -1,41 +1,151 @@
-"""The default start on large dense data: most of the fit, done on the start's own compression.
+"""Starts that have already converged on a compression of X (after Erichson et al. 2018).
 
-The singular vectors that the start needs span a few more than k dimensions, and X projected on
-them has nearly X's best factors. Iterations on it cost little beyond their sweeps.
+X projected on its leading singular vectors has nearly X's best factors, and iterations on it cost
+little beyond their sweeps. One compression serves any number of restarts, at any smaller rank.
 """
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpunmf._backends.types import Factor
+from gpunmf._engine.fixed_H import solve_W
 from gpunmf._engine.linear_algebra import Singular, leading_singular, subspace_width
-from gpunmf._engine.loop import Controls
-from gpunmf._engine.restarts import run_from
+from gpunmf._engine.loop import Controls, Starts
+from gpunmf._engine.restarts import default_solver, run_some
+from gpunmf._engine.starts.sampled import FITTING_W, sampled_rows
 from gpunmf._engine.starts.svd import nndsvd
 from gpunmf._operands.factored import standing_for
-from gpunmf.solvers import HALS
 from gpunmf.solvers._problems import Problem
-from gpunmf.solvers._state import Pair
+from gpunmf.solvers._state import Pair, Warm, joined
 
-LEAST_SAVING = 12
-"""X's products must cost so many times the compressed ones, or the sweeps would eat the gain."""
-LEAST_ENTRIES, LEAST_DENSITY = 1 << 20, 0.2
+LEAST_SAVING = 2.0
+"""An iteration on X must cost so many times one on the compression."""
+LEAST_WORK = 1 << 20
+"""Of a product with X, for each component. Below this there is little to save."""
+LEAST_RESTARTS = 3
 LEAST_MAX_ITER = 50
 """A fit that is cut shorter than this is meant to be quick, and starts plainly."""
-CONTROLS = Controls(max_iter=200, tol=1e-4)
 
 
-def pays(p: Problem, k: int, controls: Controls) -> bool:
+def shared_width(k: int) -> int:
+    """Restarts go their own ways, so they need more directions than the default start does."""
+    return subspace_width(2 * k + 8)
+
+
+def pays(p: Problem, k: int, width: int, limits: Controls) -> bool:
     n, m = p.X.shape
-    plain = p.loss.is_least_squares and not (p.penalised or p.X.weighting or p.fixed)
-    large = n * m >= max(LEAST_ENTRIES, LEAST_SAVING * subspace_width(k) * (n + m))
-    thorough = controls.tol > 0 and controls.max_iter >= LEAST_MAX_ITER
-    return plain and large and thorough and p.X.summary.nonzeros >= LEAST_DENSITY * n * m
+    plain = p.loss.is_least_squares and p.X.weighting is None
+    thorough = limits.tol > 0 and limits.max_iter >= LEAST_MAX_ITER
+    sweeps = (n + m) * (k + 12)
+    saving = (p.X.product_cost + sweeps) / ((n + m) * width + sweeps)
+    large = p.X.product_cost >= LEAST_WORK and 2 * width <= min(n, m)
+    return plain and thorough and large and saving >= LEAST_SAVING and p.X.level > 0
 
 
-def compressed_start(p: Problem, k: int, seed: int) -> Pair:
-    X = p.X
-    ops = p.ops
-    U, sigma, V = leading_singular(X, k, np.random.default_rng(seed), whole=True)
-    first_U, first_V = (ops.combine(F[..., :k], 1.0) for F in (U, V))
-    start = nndsvd(X, Singular(first_U, sigma[:k], first_V), seed, "nndsvda", by_default=True)
-    stand_in = Problem(standing_for(X, U, ops.combine(V, sigma)))
-    return run_from(stand_in, HALS(), start, CONTROLS).result
+@dataclass(frozen=True)
+class Compression:
+    """It is made when it is first needed, which a fit that resumes may never do."""
+
+    problem: Problem
+    width: int
+    limits: Controls
+
+    @functools.cached_property
+    def singular(self) -> Singular:
+        rng = np.random.default_rng(self.problem.seed)
+        return leading_singular(self.problem.X, self.width, rng, self.width)
+
+    @functools.cached_property
+    def stand_in(self) -> Problem:
+        U, sigma, V = self.singular
+        return replace(
+            self.problem, X=standing_for(self.problem.X, U, self.problem.ops.combine(V, sigma))
+        )
+
+    @functools.cached_property
+    def sampled_basis(self) -> Factor | None:
+        X = self.problem.X
+        if (rows := sampled_rows(X.shape[0])) is None:
+            return None
+        mine = rows[(rows >= X.row_offset) & (rows < X.row_offset + X.local_rows)]
+        return X.ops.xp.take(self.singular.U, X.ops.asarray(mine - X.row_offset), axis=1)
+
+    @functools.cached_property
+    def sample(self) -> Problem | None:
+        """The stand-in for some of very many rows. Penalties would weigh differently on it."""
+        p = self.problem
+        if p.penalised or (U := self.sampled_basis) is None:
+            return None
+        _, sigma, V = self.singular
+        share = sum(p.comm.gather(U.shape[1])) / p.X.shape[0]
+        kept = p.X.read(p.X.reduce(p.ops.gram(U)))[0].diagonal() @ sigma**2
+        whole = p.X.summary
+        summary = whole._replace(
+            total=share * whole.total,
+            square=float(kept + share * max(0.0, whole.square - sigma @ sigma)),
+            nonzeros=share * whole.nonzeros,
+        )
+        return replace(p, X=standing_for(p.X, U, p.ops.combine(V, sigma), summary))
+
+    def _converged(
+        self, p: Problem, k: int, starts: Starts[Pair], chosen: Sequence[int]
+    ) -> list[Warm]:
+        runs = run_some(p, default_solver(p.loss), k, starts, chosen, self.limits)
+        return [
+            Warm(run.result.W, run.result.H, np.array([run.outcome == "converged"])) for run in runs
+        ]
+
+    def _from_sample(self, found: Warm) -> Warm:
+        return replace(found, W=solve_W(self.stand_in, found.H, FITTING_W).result.W)
+
+    def starts(self, k: int, first_starts: Callable[[Problem], Starts[Pair]]) -> Starts[Pair]:
+        """`first_starts` gives those of a problem, from which these go on."""
+        xp = self.problem.ops.xp
+
+        def warm(chosen: Sequence[int]) -> Pair:
+            if self.sample is None:
+                return joined(xp, self._converged(self.stand_in, k, drawn(), chosen))
+            on_sample = dict(
+                zip(chosen, self._converged(self.sample, k, drawn(), chosen), strict=True)
+            )
+
+            def extended(some: Sequence[int]) -> Pair:
+                return joined(xp, [self._from_sample(on_sample[restart]) for restart in some])
+
+            return joined(xp, self._converged(self.stand_in, k, extended, chosen))
+
+        @functools.cache
+        def drawn() -> Starts[Pair]:
+            return first_starts(self.sample or self.problem)
+
+        return warm
+
+    def svd_start(self, p: Problem, k: int) -> Starts[Pair]:
+        """The default start, for the problem or for its sample."""
+        U, sigma, V = self.singular
+        if p is self.sample and self.sampled_basis is not None:
+            U = self.sampled_basis
+        U, V = (p.ops.combine(F[..., :k], 1.0) for F in (U, V))
+        return lambda _: nndsvd(p.X, Singular(U, sigma[:k], V), p.seed, "nndsvda", by_default=True)
+
+
+def for_restarts(p: Problem, k: int, restarts: int, limits: Controls) -> Compression | None:
+    """For ranks up to k, if it pays."""
+    width = shared_width(k)
+    return (
+        Compression(p, width, limits)
+        if restarts >= LEAST_RESTARTS and pays(p, k, width, limits)
+        else None
+    )
+
+
+def for_default_start(p: Problem, k: int, limits: Controls) -> Starts[Pair] | None:
+    """On the singular vectors that the start needs anyway, if that pays."""
+    width = subspace_width(k)
+    if p.penalised or p.fixed or not pays(p, k, width, limits):
+        return None
+    compression = Compression(p, width, limits)
+    return compression.starts(k, lambda q: compression.svd_start(q, k))

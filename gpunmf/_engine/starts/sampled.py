@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpunmf._backends.types import HostArray
 from gpunmf._engine.fixed_H import solve_W
 from gpunmf._engine.loop import Controls, Starts
 from gpunmf._engine.restarts import default_solver, run_some
 from gpunmf._engine.starts.adjusting import lifted
-from gpunmf._engine.starts.choice import tool_starts
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair, joined
 
@@ -20,22 +20,27 @@ LEAST_ROWS = 25_000
 FITTING_W = Controls(max_iter=3, tol=0.0)
 
 
-def row_sample(p: Problem) -> Problem | None:
-    """Of an unpenalised problem that one process holds; None if it has too few rows.
+def sampled_rows(n: int) -> HostArray | None:
+    """In order; None if there are too few to sample.
 
-    It is the same for all seeds, so that a restart does not depend on those that run with it.
+    They are the same for all seeds, so that a restart does not depend on those that run with it.
     """
-    n = p.X.shape[0]
     if n < LEAST_SAVING * LEAST_ROWS:
         return None
-    rows = np.random.default_rng(0).choice(n, max(LEAST_ROWS, n // MOST_SAVING), replace=False)
-    return Problem(p.X.take_rows(np.sort(rows)), loss=p.loss)
+    rng = np.random.default_rng(0)
+    return np.sort(rng.choice(n, max(LEAST_ROWS, n // MOST_SAVING), replace=False))
+
+
+def row_sample(p: Problem) -> Problem | None:
+    """Of an unpenalised problem that one process holds."""
+    rows = sampled_rows(p.X.shape[0])
+    return None if rows is None else Problem(p.X.take_rows(rows), loss=p.loss)
 
 
 def sampled_starts(
-    p: Problem, sample: Problem, k: int, seeds: list[int], controls: Controls
+    p: Problem, sample: Problem, k: int, drawn: Starts[Pair], controls: Controls
 ) -> Starts[Pair]:
-    drawn = tool_starts(sample, k, seeds)
+    """`drawn` are the sample's own."""
     quietly = Controls(controls.max_iter, controls.tol)
 
     def extended(found: Pair) -> Pair:

@@ -26,6 +26,11 @@ LONGEST_LINE_BYTES = 1 << 15
 """A tile's worth of longer lines leaves the cache, and then separate products are faster."""
 LARGE_SHARE = 50_000_000
 """Multiply-adds that would keep one more thread busy with separate products."""
+SIDE_BY_SIDE = 0.8
+LONG_ROWS = 48
+MANY_ENTRIES = 100_000
+"""Separate sparse products lay restarts side by side. They are faster where that leaves at most
+this share of the padded width, and X has so many entries, for each line and in all."""
 NO_INDICES = np.empty(0, np.int8)
 
 
@@ -112,7 +117,9 @@ def _of_dense(X: Matrix, k: int, threads: int) -> Layout | None:
     if idle_threads or holder.depth * A.itemsize > LONGEST_LINE_BYTES:
         return None
     other = Side(holder.depth)
-    return Layout(other, holder, parts, k) if across == row_major else Layout(holder, other, parts, k)
+    return (
+        Layout(other, holder, parts, k) if across == row_major else Layout(holder, other, parts, k)
+    )
 
 
 def _holding(X: Csr, feeds: bool) -> Side:
@@ -120,9 +127,14 @@ def _holding(X: Csr, feeds: bool) -> Side:
     return Side(X.shape[0], SPARSE, data, depth=X.shape[1], ends=ends, columns=indices, feeds=feeds)
 
 
-def _of_sparse(X: Csr, transposed: Callable[[], Csr], k: int, threads: int) -> Layout | None:
+def _of_sparse(
+    X: Csr, transposed: Callable[[], Csr], k: int, restarts: int, threads: int
+) -> Layout | None:
     n, m = X.shape
     width = padded(k, X.data)
+    side_by_side = padded(restarts * k, X.data) / (restarts * width)
+    if side_by_side <= SIDE_BY_SIDE and len(X.data) >= max(MANY_ENTRIES, LONG_ROWS * (n + m)):
+        return None
     work = 2 * ENTRY_COST * width * len(X.data) + (n + m) * _sweep_cost(k)
     parts = _parts(work, max(n, m), X.data, threads)
     if LEAST_ENTRIES_FOR_SUMS * (parts - 1) * min(n, m) > len(X.data):
@@ -163,9 +175,9 @@ def _of_low_rank(X: LowRank, k: int, threads: int) -> Layout:
 def layout_of(
     X: Matrix | Csr | LowRank, transposed: Callable[[], Any], k: int, like: HostArray, threads: int
 ) -> Layout | None:
-    """None for a dense matrix that is better served by separate products."""
+    """`like` is a factor of the batch. None where separate products are faster."""
     if isinstance(X, Csr):
-        found = _of_sparse(X, transposed, k, threads)
+        found = _of_sparse(X, transposed, k, len(like), threads)
     elif isinstance(X, LowRank):
         found = _of_low_rank(X, k, threads)
     else:
