@@ -7,6 +7,7 @@ from pathlib import Path
 
 from benchmarks import (
     atlas,
+    compression,
     costs,
     data,
     earlier,
@@ -39,6 +40,7 @@ BENCHMARKS = {
         scale_out,
         traffic,
         restarts,
+        compression,
         readable,
         reading,
         programs,

@@ -27,6 +27,10 @@ def losses(report: Report) -> None:
     spectra = rng.gamma(0.5, size=(600, 8)) @ rng.gamma(0.5, size=(8, 513))
     cases = {
         "600 × 513, k = 8": (spectra * rng.exponential(size=spectra.shape), 8),
+        "1,200 × 400, k = 10": (
+            rng.poisson(5 * rng.gamma(0.5, size=(1200, 10)) @ rng.gamma(0.5, size=(10, 400))) + 1.0,
+            10,
+        ),
         "cbcl, k = 49": (report.load("cbcl", "float64"), data.CASES["cbcl"].k),
     }
     for name, (given, k) in cases.items():

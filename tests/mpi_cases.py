@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import gpunmf
 from benchmarks.counting import CountingComm
-from gpunmf._engine.starts import compressed
+from gpunmf._engine.starts import compressed, sampled
 from gpunmf._operands.comm import MpiComm
 from gpunmf.solvers import SANLS, SBSUM, VBSUM, NeNMF
 from tests.cuda import host
@@ -79,8 +79,13 @@ def exact():
     same_as_one_process(U, {"tol": 1e-3}, iterations=200)
     same_as_one_process(U * 1e100, {})
     same_as_one_process(U, {"solver": NeNMF(inner_stop="matrix"), "n_init": 2})
-    with mock.patch.multiple(compressed, LEAST_ENTRIES=0, LEAST_SAVING=0):
-        same_as_one_process(U, {"tol": 1e-3}, iterations=60)
+    with mock.patch.multiple(compressed, LEAST_WORK=0, LEAST_SAVING=0):
+        wider = uniform(44, 36)
+        same_as_one_process(wider, {"tol": 1e-2}, iterations=60)
+        with mock.patch.object(sampled, "LEAST_ROWS", 11):
+            same_as_one_process(wider, {"tol": 1e-2, "n_init": 3}, iterations=60)
+            model = gpunmf.ConsensusNMF(2, n_init=5, tol=1e-2, density_threshold=2, random_state=0)
+            assert_close(model.fit(wider, comm=COMM).components_, model.fit(wider).components_)
     W, H = start(U, 3)
     got = factorize(shard(U), fit={"W": W[rows(31)], "H": H}, init="custom")[1]
     assert_close(got, factorize(U, fit={"W": W, "H": H}, init="custom")[1])

@@ -14,7 +14,17 @@ from numpy.typing import DTypeLike
 
 from gpunmf._backends import machine, memory
 from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule
-from gpunmf._backends.protocol import Backend, Csr, LowRank, Sweeps, Swept
+from gpunmf._backends.protocol import (
+    Backend,
+    Csr,
+    Gradient,
+    Guard,
+    LowRank,
+    Stepped,
+    StepRule,
+    Sweeps,
+    Swept,
+)
 from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix, Namespace
 
 BATCH_BYTES = 1 << 24
@@ -114,4 +124,17 @@ class BaseBackend(Backend):
         start: HalsIterates,
         rule: HalsRule,
     ) -> HalsBatch | None:
+        return None
+
+    def kl_through(self, X: Matrix, W: Factor, H: Factor, guard: Guard, rule: StepRule) -> Stepped:
+        sums = self.column_sums(H)
+        numerator, loss = self.kl_product(X, W, H, guard, True)
+        stepped = self.multiplicative(W, numerator, sums, rule)
+        back = self.kl_product(X.T, H, stepped, guard, False).numerator
+        return Stepped(stepped, Gradient(back, self.column_sums(stepped), loss + self.dot(W, sums)))
+
+    def transposed_product(self, X: Csr, F: Factor, transposed: Callable[[], Csr]) -> Factor:
+        return self.sparse_product(transposed(), F)
+
+    def fused_sweeps(self, gram: Gram, start: HalsIterates, rule: HalsRule) -> HalsBatch | None:
         return None

@@ -76,6 +76,15 @@ class Example:
         swept, back = self.ops.sweep_through(self.X, self.H, self.W, self.gram, 0.01, self.how)
         return [*swept, back]
 
+    def kl_through(self) -> Sequence[Array]:
+        rule = StepRule(0.01, 0.1, 1.0, 1e-3)
+        stepped, gradient = self.ops.kl_through(self.X, self.W, self.H, self.guard, rule)
+        return [stepped, *gradient]
+
+    def transposed(self, name: str, F: Array) -> Array:
+        X = self.csr(self.host[name])
+        return self.ops.transposed_product(X, F, lambda: self.ops.transpose(X))
+
     def move(self) -> Sequence[Array]:
         E, old, change = (
             F + 0 for F in (self.W, self.W[:, self.block, :], self.cross[:, self.block, :])
@@ -113,6 +122,7 @@ OPERATIONS: dict[str, Callable[[Backend, Example], Sequence[Array]]] = {
         ops.sparse_product(ops.narrowed(ops.transpose(e.csr(e.host["X"]))), e.W),
         ops.sparse_product(e.csr(e.host["long rows"]), e.tall),
     ],
+    "transposed_product": lambda ops, e: [e.transposed("X", e.W)],
     "sampled_product": lambda ops, e: [
         ops.sampled_product(X, np.arange(0, X.shape[1], 2), F[:, ::2, :])
         for X, F in ((e.X, e.H), (e.X.T, e.W))
@@ -154,6 +164,7 @@ OPERATIONS: dict[str, Callable[[Backend, Example], Sequence[Array]]] = {
         *ops.kl_product(e.X, e.W, e.H, e.guard, True),
         *ops.kl_product(e.X.T, e.H, e.W, e.guard, False),
     ],
+    "kl_through": lambda ops, e: e.kl_through(),
     "beta_products": lambda ops, e: [
         *ops.beta_products(e.X + 0.1, e.W, e.H, 0.0, e.guard, True),
         *ops.beta_products(e.X.T, e.H, e.W, 0.5, e.guard, True),
@@ -177,14 +188,19 @@ OPERATIONS: dict[str, Callable[[Backend, Example], Sequence[Array]]] = {
 def mismatch(
     ops: Backend, name: str, dtype: str, n: int = 37, m: int = 29, k: int = 11, restarts: int = 2
 ) -> float:
-    """The largest difference from the reference, over the largest value; NaN is infinite."""
+    """Of one operation from the reference's."""
     results = []
     for backend in (ops, Reference()):
         with backend.session():
             found = OPERATIONS[name](backend, Example(backend, dtype, n, m, k, restarts))
             results.append([backend.to_host(array) for array in found])
+    return difference(*results)
+
+
+def difference(results: Sequence[HostArray], references: Sequence[HostArray]) -> float:
+    """The largest, over the largest value; NaN is infinite."""
     worst = 0.0
-    for got, expected in zip(*results, strict=True):
+    for got, expected in zip(results, references, strict=True):
         if got.shape != expected.shape or got.dtype != expected.dtype:
             return np.inf
         both_infinite = np.isinf(expected) & (got == expected)

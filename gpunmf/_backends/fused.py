@@ -22,8 +22,8 @@ class HalsRule(NamedTuple):
     baseline: float
     sweep_tol: float
     extrapolate: bool
-    drift_period: int
-    last_iteration: int
+    drift_period: int = 0
+    last_iteration: int = 0
 
 
 class SideIterates(NamedTuple):
@@ -49,8 +49,13 @@ class HalsBatch(Protocol):
     def step(self, iteration: int) -> list[float]:
         """Returns their objectives."""
 
-    def factors_of(self, place: int, earlier: bool) -> tuple[Factor, Factor]:
-        """A copy of the W and H that were measured by the last step, or by the one before."""
+    def first_changes(self) -> HostArray:
+        """Of H, by the first sweep of the last step."""
+
+    def W_of(self, place: int, earlier: bool) -> Factor:
+        """A copy of the one that was measured by the last step, or by the step before."""
+
+    def H_of(self, place: int, earlier: bool) -> Factor: ...
 
     def keep(self, places: list[int]) -> None: ...
 

@@ -156,6 +156,13 @@ class Gradient(NamedTuple):
         )
 
 
+class Stepped(NamedTuple):
+    """W after a step, and the gradient in H there. The loss in that is the one before the step."""
+
+    W: Factor
+    gradient: Gradient
+
+
 class Neighbours(NamedTuple):
     """Of each row's nearest other rows, nearest first."""
 
@@ -291,6 +298,9 @@ class Backend(Protocol):
 
     def sparse_product(self, X: Csr, F: Factor) -> Factor: ...
 
+    def transposed_product(self, X: Csr, F: Factor, transposed: Callable[[], Csr]) -> Factor:
+        """Xᵀ @ F. A backend that can do without the transposed matrix does not ask for it."""
+
     def gram(self, A: Factor, B: Factor | None = None) -> Gram:
         """AᵀB for every restart; B defaults to A."""
 
@@ -321,6 +331,12 @@ class Backend(Protocol):
         """The iterations of `solvers.HALS`, if the backend has a faster way than its operations.
 
         `transposed` gives Xᵀ in the same form, should that be needed.
+        """
+
+    def fused_sweeps(self, gram: Gram, start: HalsIterates, rule: HalsRule) -> HalsBatch | None:
+        """Likewise H's half-steps alone, on one Gram matrix, with a fixed number of sweeps.
+
+        The cross product takes W's place in `start`.
         """
 
     def masked_sweep(
@@ -372,6 +388,9 @@ class Backend(Protocol):
         self, X: Matrix | Csr, F: Factor, other: Factor, guard: Guard, measure: bool
     ) -> Ratios:
         """For P = F otherᵀ. Unless it is to `measure`, the sum is 0 and no logarithm is taken."""
+
+    def kl_through(self, X: Matrix, W: Factor, H: Factor, guard: Guard, rule: StepRule) -> Stepped:
+        """W's multiplicative step under that loss, with an exponent of 1; then H's gradient."""
 
     def beta_products(
         self, X: Matrix, F: Factor, other: Factor, beta: float, guard: Guard, measure: bool

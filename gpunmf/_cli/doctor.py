@@ -2,14 +2,28 @@
 
 import platform
 from argparse import Namespace
+from collections.abc import Callable
 from importlib import metadata
 from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
 
 from gpunmf import __version__, _backends
 from gpunmf._backends import checks
 from gpunmf._backends.cupy_loading import BrokenGpuError, NoGpuError, load_cupy
 from gpunmf._backends.protocol import Backend
+from gpunmf._backends.reference import Reference
+from gpunmf._backends.types import HostArray
+from gpunmf._engine.fixed_H import solve_W
+from gpunmf._engine.loop import Controls
+from gpunmf._engine.restarts import run_from
+from gpunmf._engine.starts.random import random_start
+from gpunmf._operands.resident import resident
+from gpunmf.solvers import HALS
+from gpunmf.solvers._problems import Problem
 
+WHOLE_ITERATIONS = "whole iterations"
 _PACKAGES = (
     "numpy",
     "scipy",
@@ -50,6 +64,27 @@ def _find_device() -> tuple[Backend, bool]:
         return cpu, isinstance(error, BrokenGpuError)
 
 
+def _iterations(ops: Backend, dtype: str, form: Callable[[HostArray], Any]) -> list[HostArray]:
+    """A few of HALS, and then of W alone."""
+    rng = np.random.default_rng(0)
+    n, m, k = _SHAPES[0]
+    X = (rng.random((n, m)) * (rng.random((n, m)) < 0.5)).astype(dtype)
+    few = Controls(max_iter=3, tol=0.0)
+    with ops.session():
+        problem = Problem(resident(ops, form(X)))
+        found = run_from(problem, HALS(), random_start(problem.X, k // 4, seed=0), few).result
+        W = solve_W(problem, found.H, few).result.W
+        return [ops.to_host(F) for F in (found.W, found.H, W)]
+
+
+def _mismatch(ops: Backend, name: str, dtype: str) -> float:
+    if name != WHOLE_ITERATIONS:
+        return max(checks.mismatch(ops, name, dtype, *shape) for shape in _SHAPES)
+    forms = (np.asarray, sp.csr_array)
+    pairs = ([_iterations(each, dtype, form) for each in (ops, Reference())] for form in forms)
+    return max(checks.difference(*pair) for pair in pairs)
+
+
 def doctor(_: Namespace) -> int:
     print(f"gpunmf {__version__}, Python {platform.python_version()}")
     for name in _PACKAGES:
@@ -57,11 +92,8 @@ def doctor(_: Namespace) -> int:
     ops, broken = _find_device()
     failures = 0
     print(f"Kernels on {ops.device} against the reference (the first run compiles them):")
-    for name in checks.OPERATIONS:
-        errors = {
-            dtype: max(checks.mismatch(ops, name, dtype, *shape) for shape in _SHAPES)
-            for dtype in checks.TOLERANCE
-        }
+    for name in (*checks.OPERATIONS, WHOLE_ITERATIONS):
+        errors = {dtype: _mismatch(ops, name, dtype) for dtype in checks.TOLERANCE}
         right = all(error < checks.TOLERANCE[dtype] for dtype, error in errors.items())
         failures += not right
         figures = "  ".join(f"{dtype} {error:.0e}" for dtype, error in errors.items())

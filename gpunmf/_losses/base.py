@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.protocol import Gradient, Guard
+from gpunmf._backends.protocol import Gradient, Guard, Stepped, StepRule
 from gpunmf._backends.types import Array, Factor, HostArray, Namespace, Sums
 from gpunmf._operands.base import Operand, Resident, Summary
 
@@ -104,6 +104,15 @@ class Loss:
             loss = xp.sum(terms.loss, axis=(1, 2), dtype=xp.float64)
             parts.append(Gradient(terms.numerator @ other, terms.denominator @ other, loss))
         return Gradient.stacked(xp, parts)
+
+    def step_through(
+        self, block: Resident, W: Factor, H: Factor, guard: Guard, rule: StepRule
+    ) -> Stepped:
+        """W's multiplicative step, and then H's gradient."""
+        in_W = self.gradient(block, W, H, guard, measure=True)
+        W = block.ops.multiplicative(W, in_W.numerator, in_W.denominator, rule)
+        in_H = self.gradient(block.T, H, W, guard, measure=False)
+        return Stepped(W, in_H._replace(loss=in_W.loss))
 
     def value(self, block: Resident, W: Factor, H: Factor, guard: Guard) -> Sums:
         return self.gradient(block, W, H, guard, measure=True).loss

@@ -2,10 +2,16 @@
 
 from dataclasses import dataclass
 
-from gpunmf._backends.protocol import Gradient, Guard
+from gpunmf._backends.protocol import Gradient, Guard, Stepped, StepRule
 from gpunmf._backends.types import Array, Factor, Namespace
 from gpunmf._losses.base import Loss, Terms
 from gpunmf._operands.base import Resident, Summary
+from gpunmf._operands.resident import Dense
+
+
+def _without_x(guard: Guard) -> Guard:
+    """An unreached entry's loss must cancel the constant's −x."""
+    return Guard(guard.floor, guard.unreached + 1)
 
 
 @dataclass(frozen=True)
@@ -25,9 +31,15 @@ class KullbackLeibler(Loss):
     def gradient(
         self, block: Resident, F: Factor, other: Factor, guard: Guard, measure: bool
     ) -> Gradient:
-        guard = guard._replace(unreached=guard.unreached + 1)  # which cancels the constant's −x
-        numerator, loss = block.ops.kl_product(block.stored, F, other, guard, measure)
+        numerator, loss = block.ops.kl_product(block.stored, F, other, _without_x(guard), measure)
         denominator = block.observed_sums(other)
         if measure:
             loss = loss + block.ops.dot(F, denominator)
         return Gradient(numerator, denominator, loss)
+
+    def step_through(
+        self, block: Resident, W: Factor, H: Factor, guard: Guard, rule: StepRule
+    ) -> Stepped:
+        if not isinstance(block, Dense):
+            return super().step_through(block, W, H, guard, rule)
+        return block.ops.kl_through(block.array, W, H, _without_x(guard), rule)

@@ -180,7 +180,10 @@ class Operand:
             across, down = (self.ops.asarray(np.ones((1, size, 1)), self.dtype) for size in (m, n))
             in_row = xp.broadcast_to(block.observed_sums(across), (1, n, 1))
             return _LineSums(
-                block.times(across), in_row, block.T.times(down), block.T.observed_sums(down)
+                block.times(across),
+                in_row,
+                block.transposed_times(down),
+                block.column_weights(down),
             )
 
         rows, in_row, columns, in_column = (
@@ -212,7 +215,7 @@ class Operand:
         return self.map_rows(lambda block: block.times(H))
 
     def transposed_times(self, W: Factor) -> Factor:
-        return self.sum_over_blocks(lambda block, w: block.T.times(w), W)
+        return self.sum_over_blocks(lambda block, w: block.transposed_times(w), W)
 
     def fused_hals(self, start: HalsIterates, rule: HalsRule) -> HalsBatch | None:
         """See `Backend.fused_hals`."""
@@ -242,6 +245,10 @@ class Resident(Operand):
 
     def scan(self, visit: Callable[..., Found], *by_row: Factor) -> Found:
         return visit(self, *by_row)
+
+    def transposed_times(self, W: Factor) -> Factor:
+        """For a few products. One that is repeated in every iteration should use `T`."""
+        return self.T.times(W)
 
     def partition(self) -> Partition:
         return Partition(self, self.T, [0, self.shape[0]], [0, self.shape[1]])
@@ -281,6 +288,10 @@ class Resident(Operand):
     def widened(self) -> "Resident":
         """A float64 copy."""
         raise NotImplementedError
+
+    def column_weights(self, ones: Factor) -> Factor:
+        """`observed_sums` of the transpose, which need not be made if all entries weigh 1."""
+        return self.ops.column_sums(ones) if self.weighting is None else self.T.observed_sums(ones)
 
     def observed_sums(self, other: Factor) -> Factor:
         """For each row, the weighted sum of `other` over its columns; one row if all weigh 1."""

@@ -87,7 +87,7 @@ class Dense(Resident):
 
 
 class Sparse(Resident):
-    """CSR. Products with the transpose use a CSR copy, made once, so that they are repeatable."""
+    """CSR. The transpose is a CSR copy, made once, so that products with it are repeatable."""
 
     def __init__(self, ops: Backend, csr: Csr) -> None:
         self.ops = ops
@@ -107,12 +107,21 @@ class Sparse(Resident):
     def times(self, H: Factor) -> Factor:
         return self.ops.sparse_product(self.csr, H)
 
+    def _transposed_csr(self) -> Csr:
+        assert isinstance(self.T, Sparse)
+        return self.T.csr
+
+    def transposed_times(self, W: Factor) -> Factor:
+        if "T" in vars(self):
+            return self.T.times(W)
+        return self.ops.transposed_product(self.csr, W, self._transposed_csr)
+
     def times_sample(self, columns: HostArray, B: Factor) -> Factor:
         assert isinstance(self.T, Sparse)
         return Sparse(self.ops, self.ops.take_rows(self.T.csr, columns)).T.times(B)
 
     def fused_hals(self, start: HalsIterates, rule: HalsRule) -> HalsBatch | None:
-        return self.ops.fused_hals(self.csr, lambda: self.T.stored, start, rule)
+        return self.ops.fused_hals(self.csr, self._transposed_csr, start, rule)
 
     @functools.cached_property
     def _ends(self) -> HostArray:

@@ -1,20 +1,21 @@
 """From the consensus on the selected genes to all genes' spectra and scores, and the usages."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpunmf._backends.protocol import Backend
-from gpunmf._backends.types import HostArray
+from gpunmf._backends.types import Factor, HostArray
 from gpunmf._engine.fixed_H import solve_W
 from gpunmf._engine.loop import Controls
-from gpunmf._operands.base import Resident
 from gpunmf._operands.comm import Comm
 from gpunmf._operands.resident import resident
 from gpunmf._programs.genes import Survey, count_blocks
 from gpunmf.solvers._problems import Problem
 
 EXACT = Controls(max_iter=300, tol=1e-4)
+WIDE = np.dtype(float)
 
 
 class Refit(NamedTuple):
@@ -51,8 +52,8 @@ def summing_to_one(rows: HostArray) -> HostArray:
     return rows / np.where(totals > 0, totals, 1)
 
 
-def _times(X: Resident, F: HostArray) -> HostArray:
-    return np.asarray(X.ops.to_host(X.times(X.ops.asarray(F[None])))[0])
+def _on_host(ops: Backend, product: Callable[[Factor], Factor], F: HostArray) -> HostArray:
+    return np.asarray(ops.to_host(product(ops.asarray(F[None])))[0])
 
 
 def refit(
@@ -67,7 +68,7 @@ def refit(
     products = np.zeros((X.shape[1], 2 * k))
     for rows, block in count_blocks(X):
         weighted = both[rows] * found.per_million[rows, None]
-        products += _times(resident(ops, block, np.dtype(float)).T, weighted)
+        products += _on_host(ops, resident(ops, block, WIDE).transposed_times, weighted)
     products = comm.total(products)
     grams = comm.total(both.T @ both)
 
@@ -80,7 +81,7 @@ def refit(
     weights = np.zeros((X.shape[1], k))
     weights[genes] = spectra[genes] * inverse_deviation[genes, None] ** 2
     cross = np.concatenate(
-        [_times(resident(ops, block, np.dtype(float)), weights) for _, block in count_blocks(X)]
+        [_on_host(ops, resident(ops, block, WIDE).times, weights) for _, block in count_blocks(X)]
     )
     final = nonnegative_least_squares(ops, spectra.T @ weights, cross)
     return Refit(summing_to_one(final), spectra.T, scores, order)

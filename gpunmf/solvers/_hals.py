@@ -23,9 +23,9 @@ from gpunmf.solvers import _hals_control as control
 from gpunmf.solvers._base import Ability, Solver, Traits, per_restart, shifted
 from gpunmf.solvers._batch import Batch
 from gpunmf.solvers._hals_control import Momentum
-from gpunmf.solvers._hals_state import FusedBatch, HalsState
+from gpunmf.solvers._hals_state import FixedState, FusedBatch, FusedFixedBatch, HalsState
 from gpunmf.solvers._problems import Penalty, Problem
-from gpunmf.solvers._state import OnHost, Pair, PairState
+from gpunmf.solvers._state import Pair, PairState
 from gpunmf.solvers._volume import MinimumVolume
 
 OF_SWEEPS = frozenset({Ability.MASK, Ability.FIXED_H, Ability.NEGATIVE, Ability.KNOWN})
@@ -69,7 +69,8 @@ def _descend_shuffled(
         gram=square(half.gram, order),
         cross=columns(half.cross, order),
     )
-    swept, back = descend(p, columns(F, order), half, how), np.argsort(order)
+    swept = descend(p, columns(F, order), half, how)
+    back = np.argsort(order)
     updated = columns(swept.updated, back)
     return swept._replace(updated=updated, extrapolated=updated, gram=square(swept.gram, back))
 
@@ -155,8 +156,11 @@ class HALS(Solver):
         return self.extrapolate and not p.penalised
 
     def _start(self, problem: Problem, factors: Pair) -> PairState:
-        p, W, H = problem, factors.W, factors.H
-        caps, gram_H = control.sweep_caps(p.X, W.shape[2], self.max_sweeps), p.ops.gram(H)
+        p = problem
+        W = factors.W
+        H = factors.H
+        caps = control.sweep_caps(p.X, W.shape[2], self.max_sweeps)
+        gram_H = p.ops.gram(H)
         balance = control.balance(*p.X.read_all(p.X.reduce(p.ops.gram(W)), gram_H))
         return HalsState(
             factors=factors,
@@ -170,10 +174,10 @@ class HALS(Solver):
             balance=np.where(balance > 0, balance, 1.0),
         )
 
-    def _batch(self, problem: Problem, state: PairState) -> Batch:
+    def _batch(self, problem: Problem, state: HalsState) -> Batch:
         """A backend may run the same iterations faster, on plain data that it holds whole."""
         p = problem
-        if isinstance(state, HalsState) and not p.shuffle:
+        if not p.shuffle:
             caps = control.sweep_caps(p.X, state.gram_H.shape[2], self.max_sweeps)
             rule = HalsRule(
                 SideRule(*p.penalty_W, caps.W),
@@ -189,7 +193,8 @@ class HALS(Solver):
         return super()._batch(p, state)
 
     def _sweep_W(self, p: Problem, s: HalsState, iteration: int) -> _Pass:
-        H, penalty = s.H_extrapolated, p.penalty_W
+        H = s.H_extrapolated
+        penalty = p.penalty_W
 
         def visit(block: Resident, W: Factor, previous: Factor) -> _Pass:
             how = self._how(s.sweeps_W, previous, s.momentum, iteration)
@@ -206,7 +211,8 @@ class HALS(Solver):
 
     def _step(self, problem: Problem, state: HalsState, iteration: int) -> PairState:
         """Sweep and extrapolate W, then H. If the objective rose, H's momentum is dropped."""
-        p, s = problem, state
+        p = problem
+        s = state
         w = self._sweep_W(p, s, iteration)
         half = HalfStep(w.extrapolated, w.gram, w.cross_H, p.X.column_weighting, p.penalty_H)
         how = self._how(s.sweeps_H, s.factors.H, s.momentum, iteration, p.fixed)
@@ -245,20 +251,13 @@ class HALS(Solver):
 
 def _move_scale_to_H(p: Problem, s: HalsState, by: HostArray) -> None:
     """Powers of 2 are exact."""
-    ops, grown, shrunk = p.ops, by[:, None, :], 1 / by[:, None, :]
+    ops = p.ops
+    grown = by[:, None, :]
+    shrunk = 1 / grown
     s.factors = Pair(ops.combine(s.factors.W, shrunk), ops.combine(s.factors.H, grown))
     s.W_updated = ops.combine(s.W_updated, shrunk)
     s.H_extrapolated = ops.combine(s.H_extrapolated, grown)
     s.gram_H = ops.gram(s.H_extrapolated)
-
-
-@dataclass(slots=True, kw_only=True)
-class FixedState(PairState):
-    objective: OnHost
-    W_extrapolated: Factor
-    gram_H: Gram
-    cross: Factor
-    momentum: Momentum
 
 
 @dataclass(frozen=True)
@@ -277,18 +276,40 @@ class FixedHALS(HALS):
             momentum=Momentum.first(factors.W),
         )
 
+    def _settled(self, p: Problem) -> float:
+        """A first sweep's change that ends the fit, from the third iteration on."""
+        if not p.tol:
+            return -np.inf
+        return max(SETTLED * float(np.finfo(p.dtype).eps), p.tol / 10) ** 2 * p.baseline
+
+    def _batch(self, problem: Problem, state: FixedState) -> Batch:  # type: ignore[override]
+        p = problem
+        if not (p.shuffle or p.X.weighting or p.comm.size > 1):
+            H = state.factors.H
+            side = SideRule(*p.penalty_W, min(self.max_sweeps, FIXED_SWEEPS))
+            constant = p.X.read(p.penalty_H.of(p.ops, H)).item() if any(p.penalty_H) else 0.0
+            rule = HalsRule(
+                side, side, p.baseline + constant, self.sweep_tol, bool(self.extrapolate)
+            )
+            fused = p.ops.fused_sweeps(state.gram_H, state.as_iterates(side.most_sweeps), rule)
+            if fused is not None:
+                return FusedFixedBatch(fused, state, self._settled(p))
+        return Solver._batch(self, p, state)
+
     def _step(self, problem: Problem, state: FixedState, iteration: int) -> PairState:  # type: ignore[override]
-        p, s, H = problem, state, state.factors.H
+        p = problem
+        s = state
+        H = state.factors.H
         count = per_restart(H, min(self.max_sweeps, FIXED_SWEEPS))
         how = self._how(count, s.factors.W, s.momentum, iteration)
         half = HalfStep(H, s.gram_H, s.cross, p.X.weighting, p.penalty_W)
         w = _half_step(p, s.W_extrapolated, half, how, iteration, side=0)
 
-        varying, moved = p.X.reduce(w.objective), p.X.reduce(w.changes[:, 0])
+        varying = p.X.reduce(w.objective)
+        moved = p.X.reduce(w.changes[:, 0])
         varying = varying + p.penalty_H.of(p.ops, H) if any(p.penalty_H) else varying
         varying, moved = p.X.read_all(varying, moved)
         objective = p.baseline + varying
-        settled = max(SETTLED * float(np.finfo(p.dtype).eps), p.tol / 10) ** 2 * p.baseline
         rose = objective > s.objective
         ahead = w.extrapolated
         if how.previous is not None and True in rose.tolist():
@@ -296,7 +317,7 @@ class FixedHALS(HALS):
         return FixedState(
             factors=Pair(w.updated, H),
             objective=objective,
-            done=moved <= settled if p.tol and iteration > 2 else None,
+            done=moved <= self._settled(p) if iteration > 2 else None,
             W_extrapolated=ahead,
             gram_H=s.gram_H,
             cross=s.cross,

@@ -1,7 +1,9 @@
 """The state of accelerated HALS, and the same state in the hands of a backend's fused iteration."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from gpunmf._backends.fused import HalsBatch, HalsIterates, SideIterates
 from gpunmf._backends.protocol import Backend
@@ -51,6 +53,29 @@ class HalsState(PairState):
         )
 
 
+@dataclass(slots=True, kw_only=True)
+class FixedState(PairState):
+    """With H fixed. There is one restart."""
+
+    objective: OnHost
+    W_extrapolated: Factor
+    gram_H: Gram
+    cross: Factor
+    momentum: Momentum
+
+    def as_iterates(self, sweeps: int) -> HalsIterates:
+        """W moves as H does in a whole iteration, so it takes H's place."""
+        counts = np.array([sweeps])
+        return HalsIterates(
+            SideIterates(self.cross, self.cross, counts),
+            SideIterates(self.factors.W, self.W_extrapolated, counts),
+            self.objective,
+            self.momentum.weight,
+            self.momentum.ceiling,
+            balance=np.ones((1, 1)),
+        )
+
+
 class FusedBatch(Batch):
     def __init__(self, ops: Backend, inner: HalsBatch) -> None:
         self.ops = ops
@@ -60,13 +85,44 @@ class FusedBatch(Batch):
         return self.inner.step(iteration)
 
     def factors_of(self, places: list[int], earlier: bool = False) -> list[Record]:
-        return [Pair(*self.inner.factors_of(place, earlier)) for place in places]
+        inner = self.inner
+        return [Pair(inner.W_of(place, earlier), inner.H_of(place, earlier)) for place in places]
 
     def keep(self, places: list[int]) -> None:
         self.inner.keep(places)
 
     def as_dict(self) -> dict[str, Any]:
         return HalsState.of_iterates(self.ops, self.inner.iterates()).as_dict()
+
+    def close(self) -> None:
+        self.inner.close()
+
+
+class FusedFixedBatch(Batch):
+    """It is done when a first sweep's change is at most `settled`."""
+
+    def __init__(self, inner: HalsBatch, start: FixedState, settled: float) -> None:
+        self.inner = inner
+        self.start = start
+        self.settled = settled
+
+    def step(self, iteration: int) -> list[float]:
+        objectives = self.inner.step(iteration)
+        self.done = self.inner.first_changes() <= self.settled if iteration > 2 else None
+        return objectives
+
+    def factors_of(self, places: list[int], earlier: bool = False) -> list[Record]:
+        return [Pair(self.inner.H_of(place, earlier), self.start.factors.H) for place in places]
+
+    def as_dict(self) -> dict[str, Any]:
+        found = self.inner.iterates()
+        return replace(
+            self.start,
+            factors=Pair(found.H.updated, self.start.factors.H),
+            objective=found.objective,
+            W_extrapolated=found.H.extrapolated,
+            momentum=Momentum(found.weight, found.ceiling),
+        ).as_dict()
 
     def close(self) -> None:
         self.inner.close()

@@ -49,15 +49,16 @@ class _Pass(NamedTuple):
 
 def _advance(p: Problem, factors: Pair) -> tuple[HostArray, Pair]:
     """The objective of these factors, and one step from them."""
-    ops, H = p.ops, factors.H
+    ops = p.ops
+    H = factors.H
+    rule = p.step_rule(p.penalty_W)
 
     def visit(block: Resident, W: Factor) -> _Pass:
+        if p.update_H:
+            W, in_H = p.loss.step_through(block, W, H, p.guard, rule)
+            return _Pass(W, in_H.loss, in_H.numerator, in_H.denominator)
         in_W = p.loss.gradient(block, W, H, p.guard, measure=True)
-        W = ops.multiplicative(W, in_W.numerator, in_W.denominator, p.step_rule(p.penalty_W))
-        if not p.update_H:
-            return _Pass(W, in_W.loss)
-        in_H = p.loss.gradient(block.T, H, W, p.guard, measure=False)
-        return _Pass(W, in_W.loss, in_H.numerator, in_H.denominator)
+        return _Pass(ops.multiplicative(W, in_W.numerator, in_W.denominator, rule), in_W.loss)
 
     found = p.X.scan(visit, factors.W)
     if found.numerator is not None and found.denominator is not None:

@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 
 import gpunmf
 from benchmarks.launch import mpiexec
-from gpunmf.solvers import HALS
+from gpunmf.solvers._hals_state import FusedBatch
 from tests.problems import FRAME, assert_close, dense, low_rank, relative_error, table, uniform
 
 COUNTS = np.floor(6 * low_rank(40, 9, 2) * (uniform(40, 9) < 0.8))
@@ -167,15 +167,15 @@ def test_results_appear_together_or_not_at_all(run, monkeypatch, failing):
 
 
 def test_ctrl_c_saves_the_checkpoint(run, monkeypatch):
-    step, seen = HALS._step, []
+    step, seen = FusedBatch.step, []
 
-    def interrupting(self, problem, state, iteration):
+    def interrupting(self, iteration):
         seen.append(iteration)
         if len(seen) == 5:
             signal.raise_signal(signal.SIGINT)
-        return step(self, problem, state, iteration)
+        return step(self, iteration)
 
-    monkeypatch.setattr(HALS, "_step", interrupting)
+    monkeypatch.setattr(FusedBatch, "step", interrupting)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
     line = "fit data.csv -k 2 -o out --checkpoint c.npz --tol 0 --max-iter 9 --no-figure"
     assert "saved in c.npz" in run(line, 130)

@@ -300,7 +300,7 @@ def test_solver_options_are_checked(make):
 
 
 def test_a_large_dense_fit_begins_on_its_compression(monkeypatch, tmp_path):
-    monkeypatch.setattr("gpunmf._engine.starts.compressed.LEAST_ENTRIES", 0)
+    monkeypatch.setattr("gpunmf._engine.starts.compressed.LEAST_WORK", 0)
     X = low_rank(500, 400, 8) ** 2 + uniform(500, 400)
     warmed, plain = (factorize(X, 5, 400, tol=1e-4, init=init)[2] for init in (None, "nndsvda"))
     assert warmed.n_iter_ < plain.n_iter_ / 2

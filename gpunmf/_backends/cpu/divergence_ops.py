@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpunmf._backends.cpu import divergences, multiplicative, sparse_kl
+from gpunmf._backends.cpu.compiling import Direct
 from gpunmf._backends.cpu.divergences import Divergence, Parts
 from gpunmf._backends.cpu.layout import (
     ENTRY_COST,
@@ -18,8 +19,13 @@ from gpunmf._backends.cpu.layout import (
 )
 from gpunmf._backends.cpu.product_ops import ProductOps
 from gpunmf._backends.cpu.records import Box
-from gpunmf._backends.protocol import Csr, Gradient, Guard, Ratios, StepRule
+from gpunmf._backends.cpu.tiled import kullback_leibler
+from gpunmf._backends.cpu.tiled.layout import tile_rows
+from gpunmf._backends.protocol import Csr, Gradient, Guard, Ratios, Stepped, StepRule
 from gpunmf._backends.types import Factor, HostArray, Matrix
+
+_STEP_THROUGH = Direct(kullback_leibler.step_through)
+_STEP = Direct(multiplicative.step)
 
 
 def _divergence(F: Factor, beta: float, guard: Guard, measure: bool) -> Divergence:
@@ -37,9 +43,7 @@ class DivergenceOps(ProductOps):
         rule = StepRule(*map(float, rule))
         self.workers.run(
             self.workers.even(F.shape[1], 3 * STREAMED * F.size),
-            lambda _, low, high: multiplicative.step(
-                low, high, F, numerator, denominator, rule, out
-            ),
+            lambda _, low, high: _STEP(low, high, F, numerator, denominator, rule, out),
         )
         return out
 
@@ -109,6 +113,31 @@ class DivergenceOps(ProductOps):
             return self._sparse_gradient(X, F, other, how)
         found = self._dense_gradient(X, F, other, how)
         return Ratios(found.numerator, found.loss)
+
+    def kl_through(self, X: Matrix, W: Factor, H: Factor, guard: Guard, rule: StepRule) -> Stepped:
+        n, m = X.shape
+        restarts, _, k = W.shape
+        size = tile_rows(W)
+        tiles = self.workers.even(-(-n // size), X.size * restarts * 4 * (k + STREAMED // 2))
+        # Each thread keeps sums for every column, which a wide X would not repay.
+        if n < size or (len(tiles) - 1) * m > 4 * n or X.strides[1] != X.itemsize:
+            return super().kl_through(X, W, H, guard, rule)
+        bounds = [min(n, tile * size) for tile in tiles]
+        stepped = np.empty(W.shape, W.dtype)
+        numerators = np.empty((len(bounds) - 1, *H.shape), W.dtype)
+        sums = tally(bounds, restarts, k)
+        losses = tally(bounds, restarts)
+        given = (strided(X), contiguous(W), contiguous(H), contiguous(self.column_sums(H)))
+        how = (_divergence(W, 1, guard, True), StepRule(*map(float, rule)))
+        needed = kullback_leibler.scratch_size(m, k, register(W))
+
+        def task(part: int, low: int, high: int) -> None:
+            out = kullback_leibler.Results(stepped, numerators[part], sums[part], losses[part])
+            _STEP_THROUGH(low, high, *given, *how, out, self.workers.scratch(part, needed, W.dtype))
+
+        self.workers.run(bounds, task)
+        denominator = combined(sums).astype(W.dtype)[:, None]
+        return Stepped(stepped, Gradient(combined(numerators), denominator, combined(losses)))
 
     def beta_products(
         self, X: Matrix, F: Factor, other: Factor, beta: float, guard: Guard, measure: bool

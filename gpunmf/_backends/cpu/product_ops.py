@@ -1,6 +1,7 @@
 """The CPU backend's threads, and its passes over data and factors: products and sums."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from gpunmf._backends.cpu.layout import (
     tally,
 )
 from gpunmf._backends.cpu.records import Blocking, Box, Strided, Strips
+from gpunmf._backends.cpu.tiled.sparse import LEAST_ENTRIES_FOR_SUMS, scatter
 from gpunmf._backends.machine import ALONE, Share
 from gpunmf._backends.protocol import Csr, Neighbours
 from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix, Sums
@@ -203,6 +205,24 @@ class ProductOps(BaseBackend):
 
         self.workers.run(self.workers.by_entries(X, ENTRY_COST * width), task)
         return out
+
+    def transposed_product(self, X: Csr, F: Factor, transposed: Callable[[], Csr]) -> Factor:
+        restarts, _, k = F.shape
+        m = X.shape[1]
+        width = padded(restarts * k, F)
+        bounds = self.workers.by_entries(X, ENTRY_COST * width)
+        if LEAST_ENTRIES_FOR_SUMS * (len(bounds) - 1) * m > len(X.data):
+            return super().transposed_product(X, F, transposed)
+        packed = self._packed(F)
+        sums = aligned((len(bounds) - 1, m, width), F.dtype)
+
+        def task(part: int, low: int, high: int) -> None:
+            sums[part] = 0
+            scatter(low, high, csr_arrays(X), packed, sums[part])
+
+        self.workers.run(bounds, task)
+        side_by_side = combined(sums[..., : restarts * k]).reshape(m, restarts, k)
+        return np.ascontiguousarray(side_by_side.transpose(1, 0, 2))
 
     def gram(self, A: Factor, B: Factor | None = None) -> Gram:
         (restarts, n, k), A = A.shape, contiguous(A)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpunmf._backends.cpu import fused, gradient, masked, products, simplex, sweeps
+from gpunmf._backends.cpu.compiling import Direct
 from gpunmf._backends.cpu.layout import (
     STREAMED,
     TINY,
@@ -21,7 +22,7 @@ from gpunmf._backends.cpu.layout import (
 from gpunmf._backends.cpu.product_ops import ProductOps
 from gpunmf._backends.cpu.records import Strided, SweepControls, SweepLimits
 from gpunmf._backends.cpu.tiled.batch import TiledBatch
-from gpunmf._backends.cpu.tiled.layout import layout_of
+from gpunmf._backends.cpu.tiled.layout import layout_alone, layout_of
 from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule
 from gpunmf._backends.machine import ALONE, Share
 from gpunmf._backends.protocol import Accelerated, Csr, LowRank, Mask, Sweeps, Swept
@@ -35,24 +36,8 @@ def _doubles(array: HostArray) -> HostArray:
     return contiguous(np.asarray(array, np.float64))
 
 
-class _Direct:
-    """A kernel whose argument types follow from the float type alone, so that Numba need not work
-    them out at each call. That takes longer than a small sweep."""
-
-    def __init__(self, kernel: Any) -> None:
-        self.kernel = kernel
-        self.compiled: dict[int, Callable[..., None]] = {}
-
-    def __call__(self, *args: Any) -> None:
-        itemsize = args[-1].itemsize  # of the scratch
-        if itemsize not in self.compiled:
-            self.compiled[itemsize] = self.kernel.compile(
-                tuple(map(self.kernel.typeof_pyval, args))
-            )
-        self.compiled[itemsize](*args)
-
-
-_SWEEP, _SWEEP_THROUGH = _Direct(sweeps.sweep), _Direct(fused.sweep_through)
+_SWEEP = Direct(sweeps.sweep)
+_SWEEP_THROUGH = Direct(fused.sweep_through)
 
 
 class _Plan(NamedTuple):
@@ -171,6 +156,11 @@ class SweepOps(ProductOps):
         like = start.W.updated
         layout = layout_of(X, transposed, like.shape[2], like, self.workers.team.size)
         return layout and TiledBatch(self.workers, layout, start, rule)
+
+    def fused_sweeps(self, gram: Gram, start: HalsIterates, rule: HalsRule) -> HalsBatch | None:
+        like = start.H.updated
+        layout = layout_alone(like, TiledBatch.loaded_indices(like), self.workers.team.size)
+        return TiledBatch(self.workers, layout, start, rule, gram)
 
     def masked_sweep(
         self, F: Factor, other: Factor, cross: Factor, mask: Mask, l1: float, l2: float, how: Sweeps

@@ -9,10 +9,10 @@ from gpunmf._backends.cpu.couplings import table_entries
 from gpunmf._backends.cpu.layout import TINY, Workers, address, contiguous, padded, register
 from gpunmf._backends.cpu.tiled import board, iteration, records
 from gpunmf._backends.cpu.tiled.half_step import scratch_size
-from gpunmf._backends.cpu.tiled.layout import Layout, Side, tile_rows
+from gpunmf._backends.cpu.tiled.layout import NO_INDICES, Layout, Side, tile_rows
 from gpunmf._backends.cpu.tiled.records import H, W
 from gpunmf._backends.fused import HalsIterates, HalsRule, SideIterates, SideRule
-from gpunmf._backends.types import Factor, HostArray
+from gpunmf._backends.types import Factor, Gram, HostArray
 
 SLOTS = (3, 2)
 """Iterates kept of W and of H: enough to give the factors of the iteration before the latest."""
@@ -56,8 +56,16 @@ class TiledBatch:
     """See `fused.HalsBatch`."""
 
     def __init__(
-        self, workers: Workers, layout: Layout, start: HalsIterates, rule: HalsRule
+        self,
+        workers: Workers,
+        layout: Layout,
+        start: HalsIterates,
+        rule: HalsRule,
+        gram: Gram | None = None,
     ) -> None:
+        """A `gram` is that of a fixed factor. Its cross product then takes W's place in `start`."""
+        self.gram = gram if gram is None else np.array(gram, float, order="C")
+        self.slots = SLOTS if gram is None else (1, SLOTS[H])
         self.like = np.empty(0, start.W.updated.dtype)
         count, _, self.k = start.W.updated.shape
         self.team = workers.team
@@ -111,7 +119,7 @@ class TiledBatch:
             name: value.ctypes.data if isinstance(value, np.ndarray) else value or 0
             for name, value in vars(side).items()
         }
-        sizes = {"slots": SLOTS[place], "sums_size": self._sums_size(side)}
+        sizes = {"slots": self.slots[place], "sums_size": self._sums_size(side)}
         return _structure(records.SIDE, **fields, **rule._asdict(), **sizes)
 
     def _factor(self, place: int, start: Any, restart: int) -> tuple[Any, ...]:
@@ -119,13 +127,14 @@ class TiledBatch:
         rows = self._whole_tiles(side.rows)
         sums = self._sums_size(side)
         handed_over = sums if side.condenses else 0 if side.feeds else rows * self.layout.width
+        given = self.gram[restart] if self.gram is not None and place == W else None
         return _structure(
             records.FACTOR,
-            iterates=self._floats(SLOTS[place] * rows * self.k, zeroed=False),
+            iterates=self._floats(self.slots[place] * rows * self.k, zeroed=False),
             sweeps=start.sweeps[restart],
-            ahead=self._floats(handed_over, zeroed=False),
+            ahead=self._floats(handed_over if self.gram is None else 0, zeroed=False),
             sums=self._floats(self.layout.parts * sums),
-            gram=self.memory.take(8 * self.k * self.k),
+            gram=self.memory.take(8 * self.k * self.k) if given is None else address(given),
         )
 
     def _restart(self, start: HalsIterates, restart: int) -> tuple[Any, ...]:
@@ -162,6 +171,12 @@ class TiledBatch:
             sweep_tol=rule.sweep_tol,
             tiny=TINY[self.like.itemsize],
         )
+
+    @staticmethod
+    def loaded_indices(like: HostArray) -> HostArray:
+        """For a batch with no use for them: of a type for which the kernel is already at hand."""
+        kinds = (index for real, index in _entry_points if real == like.dtype)
+        return np.empty(0, next(kinds, NO_INDICES.dtype))
 
     def _entry_point(self) -> Any:
         """Working out the types at each call would take longer than a small iteration."""
@@ -203,10 +218,14 @@ class TiledBatch:
         found = self.objectives.tolist()
         return found if len(found) == len(self.running) else [found[r] for r in self.running]
 
-    def factors_of(self, place: int, earlier: bool) -> tuple[Factor, Factor]:
-        restart = self.running[place]
-        age = int(earlier)
-        return self._unloaded(restart, W, age, True), self._unloaded(restart, H, age, False)
+    def first_changes(self) -> HostArray:
+        return self.restarts["first_change"][self.running]
+
+    def W_of(self, place: int, earlier: bool) -> Factor:
+        return self._unloaded(self.running[place], W, int(earlier), extrapolated=True)
+
+    def H_of(self, place: int, earlier: bool) -> Factor:
+        return self._unloaded(self.running[place], H, int(earlier), extrapolated=False)
 
     def keep(self, places: list[int]) -> None:
         self.running = [self.running[place] for place in places]

@@ -1,6 +1,8 @@
 """The two products of a dense matrix with a tiled factor. Both read the matrix in place, with the
 lanes along its contiguous lines, so k is never padded."""
 
+from collections.abc import Iterable
+
 from llvmlite import ir
 
 from gpunmf._backends.cpu.compiling import helper
@@ -28,6 +30,15 @@ DOT_COMPONENTS = 6 if REGISTERS == 32 else 3
 CACHE_LINE = 64
 
 
+def _add_multiples(
+    e: Emitter, line: ir.Value, weights: Iterable[ir.Value], sums: list[list[ir.Value]]
+) -> None:
+    values = [e.load(line, v * e.lanes) for v in range(ACROSS)]
+    for weight, registers in zip(weights, sums, strict=True):
+        for register, value in zip(registers, values, strict=True):
+            e.accumulate(register, weight, value)
+
+
 @generated
 def _lines_block(
     e: Emitter,
@@ -46,16 +57,13 @@ def _lines_block(
             sums = [[e.register() for _ in range(ACROSS)] for _ in range(count)]
             with e.loop(0, depth) as i:
                 line = e.moved(e.moved(lines, left), i, lead)
-                values = [e.load(line, v * e.lanes) for v in range(ACROSS)]
                 fetched = e.moved(e.moved(coming, left), i, pace)
                 for fetch in range(fetches):
                     ir_prefetch(
                         e.builder, fetched, I64(fetch * CACHE_LINE * e.lanes // VECTOR_BYTES)
                     )
-                for j, registers in enumerate(sums):
-                    weight = e.spread(e.moved(weights, i), j * e.line)
-                    for register, value in zip(registers, values, strict=True):
-                        e.accumulate(register, weight, value)
+                spread = (e.spread(e.moved(weights, i), j * e.line) for j in range(count))
+                _add_multiples(e, line, spread, sums)
             for j, registers in enumerate(sums):
                 for v, register in enumerate(registers):
                     e.add_to(e.moved(out, left), j * e.line + v * e.lanes, e.builder.load(register))
@@ -88,6 +96,32 @@ def add_lines(
         _lines_block((lines, lead, depth, block, pointer(out, j * size), count, coming, pace))
         coming = pointer(coming, advance)
         j += count
+
+
+@generated
+def _expansion_block(
+    e: Emitter, lines: ir.Value, k: ir.Value, weights: ir.Value, out: ir.Value, rows: ir.Value
+) -> None:
+    def of_size(count: int) -> None:
+        with e.loop(0, e.line, ACROSS * e.lanes) as left:
+            sums = [[e.register() for _ in range(ACROSS)] for _ in range(count)]
+            with e.loop(0, k) as j:
+                line = e.moved(e.moved(lines, left), j, e.line)
+                spread = (e.spread(e.moved(weights, j, e.line), i) for i in range(count))
+                _add_multiples(e, line, spread, sums)
+            for i, registers in enumerate(sums):
+                for v, register in enumerate(registers):
+                    e.store(e.moved(out, left), i * e.line + v * e.lanes, e.builder.load(register))
+
+    e.for_each_size(rows, COMPONENTS, of_size)
+
+
+@helper
+def expand(tile: Pointer, k: int, weights: Pointer, rows: int, out: Pointer) -> None:
+    """out[i] = Σ weights[j, i] tile[j], for so many rows of the tile `weights`."""
+    for i in range(0, rows, COMPONENTS):
+        target = pointer(out, i * TILE * lanes(tile))
+        _expansion_block((tile, k, pointer(weights, i), target, min(COMPONENTS, rows - i)))
 
 
 def _four_totals(e: Emitter, vectors: list[ir.Value]) -> ir.Value:

@@ -17,6 +17,7 @@ from gpunmf._backends.cpu.tiled.records import (
     GRAM,
     LOAD,
     MOST_GROUP,
+    STORED,
     SUMMED,
     TILE,
     UPDATE,
@@ -123,7 +124,9 @@ def _cross(plan: Record, side: Record, other: Record, apart: int, tile: int, wor
     like = work.cross
     size = TILE * lanes(like)
     rows = min(size, side.rows - tile * size)
-    if is_sparse(work.indices):
+    if side.kind == STORED:
+        copy(pointer(at(like, other.iterates), tile * size * plan.k), work.cross, size * plan.k)
+    elif is_sparse(work.indices):
         if side.kind == SUMMED:
             sums = pointer(at(like, other.sums), tile * size * plan.width)
             add_up(sums, apart, plan.parts, size * plan.width, work.rows)

@@ -24,6 +24,7 @@ from gpunmf._backends.cpu.tiled.records import (
     MASS,
     REFRESH,
     SERVE,
+    STORED,
     TILE,
     UNLOAD,
     UPDATE,
@@ -36,6 +37,8 @@ from gpunmf._backends.cpu.tiled.records import (
     is_sparse,
 )
 from gpunmf._backends.types import HostArray
+
+FAR = MOST_DRIFT**4
 
 
 @helper
@@ -135,7 +138,9 @@ def _collect(
     moved = 0.0
     for sweep in range(own.sweeps):
         moved += tally[sweep]
-    own.sweeps = min(side.most_sweeps, _next_sweeps(tally, own.sweeps, plan.sweep_tol))
+    restart.first_change = tally[0]
+    if side.kind != STORED:
+        own.sweeps = min(side.most_sweeps, _next_sweeps(tally, own.sweeps, plan.sweep_tol))
     own.turn += 1
     own.earlier_momentum = own.momentum
     own.momentum = restart.weight if plan.extrapolates else 0.0
@@ -156,7 +161,6 @@ def _steer(plan: Record, restart: Record, of_H: Record, objective: float) -> Non
         restart.weight = min(restart.ceiling, restart.weight * MOMENTUM_GROWTH)
         restart.ceiling = min(1.0, restart.ceiling * MOMENTUM_CREEP)
     restart.objective = objective
-    restart.stale |= not plan.feeds
 
 
 @helper
@@ -176,7 +180,7 @@ def _rebalance(
     for j in range(sides[H].fixed, k):
         in_H = doubles(of_H.gram)[j * k + j]
         drift = doubles(of_W.gram)[j * k + j] / in_H / doubles(restart.balance)[j]
-        if in_H > 0 and (MOST_DRIFT**4 < drift < math.inf or 0 < drift < MOST_DRIFT**-4):
+        if in_H > 0 and (FAR < drift < math.inf or 0 < drift < 1 / FAR):
             by = 2.0 ** np.rint(math.log2(drift) / 4)
             _scale_component(sides[W], of_W, k, j, 1 / by, like)
             _scale_component(sides[H], of_H, k, j, by, like)
@@ -234,11 +238,14 @@ def run(
 
     boards.exchange(board, boards.CALL, boards.BUSY)
     iterates = call == UPDATE
+    alone = sides[H].kind == STORED
     for stage in range(3 if iterates else 1):  # a refresh of H, then W, then H
         plan.task = call if stage or not iterates else REFRESH
         plan.side = (stage + 1) % 2 if iterates else argument
         plan.extrapolates = plan.has_momentum and argument > 1
-        plan.feeds = stage < 2 or argument != plan.last_iteration
+        plan.feeds = not alone and (stage < 2 or argument != plan.last_iteration)
+        if alone and stage == 1:
+            continue
         side = sides[plan.side]
         wanted = False
         for r in range(plan.restarts):
@@ -266,5 +273,7 @@ def run(
                     _steer(plan, restart, own, plan.baseline + restart.penalty + value)
                     if plan.drift_period and argument % plan.drift_period == 0:
                         _rebalance(plan, sides, restart, other, own, like)
-                restart.penalty = value
+                    restart.stale |= argument == plan.last_iteration
+                elif stage == 1:
+                    restart.penalty = value
     boards.exchange(board, boards.CALL, boards.IDLE)

@@ -7,7 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpunmf._backends.cpu.layout import csr_arrays, padded, register
-from gpunmf._backends.cpu.tiled.records import BY_COLUMNS, BY_ROWS, MOST_GROUP, SPARSE, SUMMED, TILE
+from gpunmf._backends.cpu.tiled.records import (
+    BY_COLUMNS,
+    BY_ROWS,
+    MOST_GROUP,
+    SPARSE,
+    STORED,
+    SUMMED,
+    TILE,
+)
+from gpunmf._backends.cpu.tiled.sparse import LEAST_ENTRIES_FOR_SUMS
 from gpunmf._backends.protocol import Csr, LowRank
 from gpunmf._backends.types import HostArray, Matrix
 
@@ -17,8 +26,6 @@ ENTRY_COST = 6
 """A multiply-add with a stored entry of a sparse matrix, against one with a dense matrix."""
 GROUP_BYTES = 400_000
 """Of a dense matrix, which a group of tiles reads twice."""
-LEAST_ENTRIES_FOR_SUMS = 4
-"""For each row of each thread's sums. With fewer, adding those up costs more than a transpose."""
 FEW_LINES = 384
 LONG_LINES = 4
 """Times their number. Reading across more lines than that few would miss the address cache."""
@@ -170,6 +177,16 @@ def _of_low_rank(X: LowRank, k: int, threads: int) -> Layout:
     W, H = (Side(**vars(side)) for side in X.cache["tiles"])
     work = (W.rows + H.rows) * (2 * W.depth * k + _sweep_cost(k))
     return Layout(W, H, _parts(work, max(W.rows, H.rows), X.left, threads), k)
+
+
+def layout_alone(like: HostArray, indices: HostArray, threads: int) -> Layout:
+    """For one factor with a cross product that is given. The factor takes H's place."""
+    _, rows, k = like.shape
+    parts = _parts(3 * rows * _sweep_cost(k), rows, like, threads)
+    found = Layout(Side(rows), Side(rows, STORED), parts, k, indices)
+    _divide(found.W, parts, k, like)
+    _divide(found.H, parts, k, like)
+    return found
 
 
 def layout_of(

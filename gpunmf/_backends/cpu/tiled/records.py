@@ -20,9 +20,10 @@ MOST_GROUP = 8
 """Tiles between two additions to a Gram matrix."""
 
 W, H = range(2)
-SUMMED, BY_ROWS, BY_COLUMNS, SPARSE = range(4)
-"""How a side gets its cross product: from sums that the other side left, or from a matrix that is
-dense with this side as its rows, dense with this side as its columns, or CSR."""
+SUMMED, STORED, BY_ROWS, BY_COLUMNS, SPARSE = range(5)
+"""How a side gets its cross product: from sums that the other side left; ready made, as the other
+side's only iterate; or from a matrix that is dense with this side as its rows, dense with this side
+as its columns, or CSR."""
 UPDATE, REFRESH, LOAD, UNLOAD, SERVE = range(5)
 """What the kernel is called for. A refresh makes what H gives to W again, without a sweep."""
 AS_BEFORE = -1.0
@@ -52,7 +53,9 @@ FACTOR = _structure(
 )
 """W or H of one restart."""
 
-RESTART = _structure("running stale table tallies balance", "objective penalty weight ceiling")
+RESTART = _structure(
+    "running stale table tallies balance", "objective penalty first_change weight ceiling"
+)
 """`stale` asks for a refresh. `weight` and `ceiling` are those of the momentum."""
 
 PLAN = _structure(

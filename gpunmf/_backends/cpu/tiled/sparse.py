@@ -1,13 +1,20 @@
 """The two products of a CSR matrix with a factor, whose rows are padded to whole vectors."""
 
+import numpy as np
 from llvmlite import ir
 
-from gpunmf._backends.cpu.compiling import helper
+from gpunmf._backends.cpu.compiling import helper, kernel
 from gpunmf._backends.cpu.gathering import WIDEST
-from gpunmf._backends.cpu.records import Pointer
+from gpunmf._backends.cpu.records import CsrArrays, Pointer
 from gpunmf._backends.cpu.simd import ir_swap_blocks, lanes, pointer
 from gpunmf._backends.cpu.tiled.emitting import I64, Emitter, generated
 from gpunmf._backends.cpu.tiled.records import TILE
+from gpunmf._backends.types import HostArray
+
+SCATTERED_ROWS = 64
+"""At a time, so that their entries stay in the cache for each panel of a wide factor."""
+LEAST_ENTRIES_FOR_SUMS = 4
+"""For each row of each thread's sums. With fewer, adding those up costs more than a transpose."""
 
 
 def _picked(
@@ -112,6 +119,19 @@ def multiply_rows(
         else:
             _gather(operands)
         j += vectors * lanes(own)
+
+
+@kernel
+def scatter(low: int, high: int, X: CsrArrays, packed: HostArray, sums: HostArray) -> None:
+    """sums += Xᵀ packed, over those rows."""
+    values = pointer(X.data, 0)
+    columns = pointer(X.indices, 0)
+    width = packed.shape[1]
+    for top in range(low, high, SCATTERED_ROWS):
+        count = min(SCATTERED_ROWS, high - top)
+        own = pointer(packed, top * width)
+        ends = pointer(X.indptr, top)
+        multiply_rows(values, columns, ends, count, pointer(sums, 0), own, width, np.bool_(True))
 
 
 @generated

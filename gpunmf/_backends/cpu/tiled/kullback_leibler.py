@@ -1,0 +1,152 @@
+"""A multiplicative step of W under the KL loss, and then H's gradient, in one pass over a dense X.
+
+Lanes run along X's rows, which are read in place. A tile's worth of them forms W Hᵀ and X ⊘ W Hᵀ
+twice while it is in the cache: before the step, and after it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpunmf._backends.cpu.blocks import clear, round_up, transpose
+from gpunmf._backends.cpu.compiling import helper, kernel
+from gpunmf._backends.cpu.divergences import Divergence, Shares, added_up, kl_ratio
+from gpunmf._backends.cpu.records import Pointer, Strided
+from gpunmf._backends.cpu.simd import (
+    at_least,
+    fma,
+    if_less,
+    lanes,
+    load,
+    load_first,
+    pointer,
+    prefetch,
+    splat,
+    store,
+    total,
+    zeros,
+)
+from gpunmf._backends.cpu.tiled.dense import add_dots, add_lines, expand
+from gpunmf._backends.cpu.tiled.records import TILE
+from gpunmf._backends.protocol import StepRule
+from gpunmf._backends.types import Factor, HostArray
+
+STRETCH = 8
+"""Tiles of columns whose ratios are kept at a time."""
+
+
+class Results(NamedTuple):
+    """The new W, and one thread's share of H's gradient and of the loss before the step."""
+
+    W: Factor
+    numerator: Factor
+    denominator: HostArray
+    loss: HostArray
+
+
+class _Block(NamedTuple):
+    """Some rows of X, and their tile of W."""
+
+    X: Pointer
+    lead: int
+    rows: int
+    columns: int
+    w: Pointer
+
+
+def scratch_size(m: int, k: int, register: int) -> int:
+    size = TILE * register
+    return (2 * -(-m // size) * k + 3 * k + STRETCH * size) * size
+
+
+@helper
+def _ratios(block: _Block, H: Pointer, k: int, left: int, how: Divergence, out: Pointer) -> float:
+    """X ⊘ W Hᵀ for one tile of columns; returns Σ x log(x / p) if that is measured."""
+    z = zeros(out, 1)
+    size = TILE * lanes(z)
+    present = block.columns - left
+    expand(pointer(H, left * k), k, block.w, block.rows, out)
+    shares = Shares(z, z)
+    for i in range(block.rows):
+        row = pointer(block.X, i * block.lead + left)
+        line = pointer(out, i * size)
+        for j in range(0, size, lanes(z)):
+            if how.measure:
+                prefetch(row, j + size)
+            x = load(z, row, j) if present >= size else load_first(z, row, j, present - j)
+            ratio, shares = kl_ratio(x, load(z, line, j), how, shares)
+            store(line, j, ratio)
+    return added_up(shares, how) if how.measure else 0.0
+
+
+@helper
+def _step(
+    w: Pointer, numerator: Pointer, sums: Pointer, k: int, rule: StepRule, out: Pointer
+) -> float:
+    """Adds the tile's new column sums to `out`, and returns its part of ΣW Hᵀ before the step."""
+    z = zeros(w, TILE)
+    mass = 0.0
+    for j in range(k):
+        x = load(z, w, j * lanes(z))
+        mass += np.float64(total(x)) * sums[j]
+        under = fma(splat(z, rule.l2), x, splat(z, sums[j] + rule.l1))
+        x = x * if_less(z, under, load(z, numerator, j * lanes(z)) / under, z * under)
+        x = at_least(x, if_less(z, x, splat(z, rule.floor), z))
+        store(w, j * lanes(z), x)
+        out[j] += total(x)
+    return mass
+
+
+@kernel
+def step_through(
+    low: int,
+    high: int,
+    X: Strided,
+    W: Factor,
+    H: Factor,
+    sums_of_H: Factor,
+    how: Divergence,
+    rule: StepRule,
+    out: Results,
+    scratch: HostArray,
+) -> None:
+    """X is row-major."""
+    restarts, m, k = H.shape
+    size = TILE * lanes(H)
+    whole = round_up(m, size) * k
+    tiles = pointer(scratch, 0)
+    back = pointer(tiles, whole)
+    w = pointer(back, whole)
+    numerator = pointer(w, k * size)
+    ratios = pointer(numerator, k * size)
+    unmeasured = Divergence(how.beta, how.floor, how.unreached, np.bool_(False), how.tiny)
+    none = np.intp(0)
+    for r in range(restarts):
+        clear(tiles, 2 * whole)
+        for left in range(0, m, size):
+            given = pointer(H, (r * m + left) * k)
+            transpose(given, k, pointer(tiles, left * k), size, min(size, m - left), k)
+        for top in range(low, high, size):
+            rows = min(size, high - top)
+            at = (r * W.shape[1] + top) * k
+            block = _Block(pointer(X.first, top * X.row_stride), X.row_stride, rows, m, w)
+            clear(w, 2 * k * size)
+            transpose(pointer(W, at), k, w, size, rows, k)
+            for first in range(0, m, STRETCH * size):
+                length = min(STRETCH * size, m - first)
+                for left in range(0, length, size):
+                    target = pointer(ratios, left * size)
+                    out.loss[r] += _ratios(block, tiles, k, first + left, how, target)
+                factor = pointer(tiles, first * k)
+                lower = np.bool_(False)
+                add_dots(ratios, size, size * size, rows, length, factor, k, numerator, lower)
+
+            sums = pointer(sums_of_H, r * k)
+            out.loss[r] += _step(w, numerator, sums, k, rule, pointer(out.denominator, r * k))
+            transpose(w, size, pointer(out.W, at), k, k, rows)
+            for left in range(0, m, size):
+                _ratios(block, tiles, k, left, unmeasured, ratios)
+                add_lines(ratios, size, rows, w, k, pointer(back, left * k), ratios, none, none)
+        for left in range(0, m, size):
+            found = pointer(out.numerator, (r * m + left) * k)
+            transpose(pointer(back, left * k), size, found, k, k, min(size, m - left))
