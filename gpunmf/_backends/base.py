@@ -25,7 +25,16 @@ from gpunmf._backends.protocol import (
     Sweeps,
     Swept,
 )
-from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix, Namespace
+from gpunmf._backends.types import (
+    Array,
+    Factor,
+    FloatType,
+    Gram,
+    HostArray,
+    Matrix,
+    Namespace,
+    Sums,
+)
 
 BATCH_BYTES = 1 << 24
 """Of factors. A larger batch falls out of the cache, and loses more than shared passes gain."""
@@ -138,3 +147,11 @@ class BaseBackend(Backend):
 
     def fused_sweeps(self, gram: Gram, start: HalsIterates, rule: HalsRule) -> HalsBatch | None:
         return None
+
+    def squared_residual(self, X: Matrix, W: Factor, H: Factor) -> Sums:
+        total = self.xp.zeros(W.shape[0], dtype=self.xp.float64)
+        for low, high in self.row_ranges(X.shape[0], X.shape[1] * W.shape[0]):
+            residual = W[:, low:high, :] @ H.mT
+            residual -= X[low:high, :]
+            total += self.dot(residual, residual)
+        return total

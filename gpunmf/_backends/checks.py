@@ -78,8 +78,11 @@ class Example:
 
     def kl_through(self) -> Sequence[Array]:
         rule = StepRule(0.01, 0.1, 1.0, 1e-3)
-        stepped, gradient = self.ops.kl_through(self.X, self.W, self.H, self.guard, rule)
-        return [stepped, *gradient]
+        by_columns = self.array(self.host["X"].T).T
+        found = [
+            self.ops.kl_through(X, self.W, self.H, self.guard, rule) for X in (self.X, by_columns)
+        ]
+        return [array for stepped, gradient in found for array in (stepped, *gradient)]
 
     def transposed(self, name: str, F: Array) -> Array:
         X = self.csr(self.host[name])
@@ -129,6 +132,7 @@ OPERATIONS: dict[str, Callable[[Backend, Example], Sequence[Array]]] = {
     ],
     "gram": lambda ops, e: [ops.gram(e.W), ops.gram(e.W, e.cross)],
     "dot": lambda ops, e: [ops.dot(e.W, e.cross), ops.dot(e.W, e.H[:, :1, :])],
+    "squared_residual": lambda ops, e: [ops.squared_residual(e.X, e.W, e.H)],
     "column_sums": lambda ops, e: [ops.column_sums(e.W)],
     "sweep": lambda ops, e: [
         *ops.sweep(e.W, e.gram, e.cross, 0.01, e.how),

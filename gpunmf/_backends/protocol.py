@@ -307,6 +307,9 @@ class Backend(Protocol):
     def dot(self, A: Factor, B: Factor) -> Sums:
         """The sum of A ∘ B for every restart. B may have one row, which then serves all."""
 
+    def squared_residual(self, X: Matrix, W: Factor, H: Factor) -> Sums:
+        """‖X − W Hᵀ‖² from the residual itself, in the factors' type, a few rows at a time."""
+
     def column_sums(self, F: Factor) -> Factor:
         """One row for every restart, added up in float64."""
 

@@ -224,7 +224,8 @@ class Loop(Generic[Factors]):
         return converged
 
     def _has_converged(self, run: Run[Factors]) -> bool:
-        tol = self.controls.tol
+        if (tol := self.controls.tol) == 0:
+            return False
         if run.warm and self._was_good_enough(run):
             return True
         return self._stalled(run.objectives, WINDOW, tol) and not self._recovering(run)

@@ -59,6 +59,11 @@ def option(rule: Rule, default: Any, local: bool = False) -> Any:
     return field(default=default, metadata={"rule": rule, "local": local})
 
 
+@functools.cache
+def _declared(kind: Any) -> list[tuple[str, Any, Rule]]:
+    return [(f.name, f.default, f.metadata["rule"]) for f in fields(kind) if f.metadata]
+
+
 def as_text(value: object) -> str:
     """The same on every rank, and in every later process."""
     if isinstance(value, np.random.RandomState):
@@ -92,10 +97,9 @@ class Options:
     takes_shards: ClassVar[bool] = False
 
     def check(self) -> None:
-        for each in fields(self):
-            value = getattr(self, each.name)
-            if each.metadata and value is not each.default:
-                each.metadata["rule"].check(each.name, value, self.caller)
+        for name, default, rule in _declared(type(self)):
+            if (value := getattr(self, name)) is not default:
+                rule.check(name, value, self.caller)
 
     def described(self) -> dict[str, str]:
         """Those that decide the result, as text."""

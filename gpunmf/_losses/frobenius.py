@@ -51,20 +51,12 @@ class Frobenius(Loss):
         """From the residual itself where X is dense, in float64 if that is near rounding too."""
         if not isinstance(block, Dense):
             return super().precise_value(block, W, H, guard)
-        ops, xp = block.ops, block.ops.xp
-
-        def half_square(W: Factor, H: Factor) -> Sums:
-            total = xp.zeros(W.shape[0], dtype=xp.float64)
-            for rows, X in block.dense_blocks(W.shape[0]):
-                residual = W[:, rows, :] @ H.mT
-                residual -= X
-                total += ops.dot(residual, residual)
-            return total / 2
-
-        found = half_square(W, H)
+        ops = block.ops
+        found = ops.squared_residual(block.array, W, H) / 2
         if ops.to_host(found).min() >= np.finfo(np.float32).eps * self.baseline(block):
             return found
-        return half_square(xp.astype(W, xp.float64), xp.astype(H, xp.float64))
+        W, H = (ops.xp.astype(F, ops.xp.float64) for F in (W, H))
+        return ops.squared_residual(block.array, W, H) / 2
 
     def held_out(self, values: HostArray, predicted: HostArray) -> HostArray:
         return (values - predicted) ** 2 / 2

@@ -8,7 +8,7 @@ and then does likewise for H. Acceleration repeats the sweep while G and C are a
 and Glineur 2012), and goes on from max(0, F + β (F − F_old)) (Ang and Gillis 2019).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -29,6 +29,13 @@ from gpunmf.solvers._state import Pair, PairState
 from gpunmf.solvers._volume import MinimumVolume
 
 OF_SWEEPS = frozenset({Ability.MASK, Ability.FIXED_H, Ability.NEGATIVE, Ability.KNOWN})
+WITHOUT_MOMENTUM = Traits(
+    abilities=OF_SWEEPS | {Ability.VOLUME},
+    overshoots=True,
+    measures_exactly=True,
+    reaches_zero=True,
+)
+WITH_MOMENTUM = replace(WITHOUT_MOMENTUM, monotone=False)
 FIXED_SWEEPS = 8
 """For each iteration with H fixed."""
 SETTLED = 8
@@ -131,13 +138,7 @@ class HALS(Solver):
 
     @property
     def _traits(self) -> Traits:
-        return Traits(
-            abilities=OF_SWEEPS | {Ability.VOLUME},
-            monotone=not self.extrapolate,
-            overshoots=True,
-            measures_exactly=True,
-            reaches_zero=True,
-        )
+        return WITH_MOMENTUM if self.extrapolate else WITHOUT_MOMENTUM
 
     def _method(self, problem: Problem) -> Solver:
         if not problem.update_H:

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import gpunmf
+from gpunmf._engine.linear_algebra import subspace_width
 from gpunmf._engine.loop import Loop
 from gpunmf._engine.starts import compressed
 from gpunmf._fit import many_restarts
@@ -131,7 +132,9 @@ def test_what_iterates_on_X_throughout(compressions, options):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_all_ranks_of_a_survey_share_one(compressions):
-    assert gpunmf.select_rank(X, [3, 4, 5], "stability", **SEEDED).best_rank == 4
+    centred = X - 0.025
+    survey = gpunmf.select_rank(centred, [3, 4, 5], "stability", allow_negative=True, **SEEDED)
+    assert survey.best_rank == 4
     assert compressions == [compressed.shared_width(5)]
 
 
@@ -139,7 +142,7 @@ def test_n_init_shares_one_unless_init_is_given(compressions):
     exact = error(X, gpunmf.NMF(4, init="random", **SEEDED))
     assert compressions == []
     assert error(X, gpunmf.NMF(4, **SEEDED)) < 1.001 * exact
-    assert compressions.count(compressed.shared_width(4)) == len(compressions) <= 2
+    assert compressions == [subspace_width(4), compressed.shared_width(4)]  # the first is one fit's
 
 
 @pytest.mark.parametrize("sampled", [False, True])

@@ -25,6 +25,7 @@ from gpunmf._backends.protocol import Csr, Gradient, Guard, Ratios, Stepped, Ste
 from gpunmf._backends.types import Factor, HostArray, Matrix
 
 _STEP_THROUGH = Direct(kullback_leibler.step_through)
+_EXTRAPOLATE = Direct(multiplicative.extrapolate)
 _STEP = Direct(multiplicative.step)
 
 
@@ -53,8 +54,8 @@ class DivergenceOps(ProductOps):
         F, previous, out = contiguous(F), contiguous(previous), aligned(F.shape, F.dtype)
         self.workers.run(
             self.workers.even(F.shape[1], 2 * STREAMED * F.size),
-            lambda _, low, high: multiplicative.extrapolate(
-                low, high, F, previous, momentum, float(floor), out
+            lambda _, low, high: _EXTRAPOLATE(
+                low, high, F, previous, np.array(momentum, float), float(floor), out
             ),
         )
         return out
@@ -120,16 +121,16 @@ class DivergenceOps(ProductOps):
         size = tile_rows(W)
         tiles = self.workers.even(-(-n // size), X.size * restarts * 4 * (k + STREAMED // 2))
         # Each thread keeps sums for every column, which a wide X would not repay.
-        if n < size or (len(tiles) - 1) * m > 4 * n or X.strides[1] != X.itemsize:
+        if n < size or (len(tiles) - 1) * m > 4 * n or X.itemsize not in X.strides:
             return super().kl_through(X, W, H, guard, rule)
         bounds = [min(n, tile * size) for tile in tiles]
         stepped = np.empty(W.shape, W.dtype)
         numerators = np.empty((len(bounds) - 1, *H.shape), W.dtype)
         sums = tally(bounds, restarts, k)
         losses = tally(bounds, restarts)
-        given = (strided(X), contiguous(W), contiguous(H), contiguous(self.column_sums(H)))
+        given = (strided(X), contiguous(W), contiguous(H))
         how = (_divergence(W, 1, guard, True), StepRule(*map(float, rule)))
-        needed = kullback_leibler.scratch_size(m, k, register(W))
+        needed = kullback_leibler.scratch_size(m, k, register(W), X.strides[1] == X.itemsize)
 
         def task(part: int, low: int, high: int) -> None:
             out = kullback_leibler.Results(stepped, numerators[part], sums[part], losses[part])

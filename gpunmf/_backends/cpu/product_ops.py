@@ -33,6 +33,7 @@ from gpunmf._backends.machine import ALONE, Share
 from gpunmf._backends.protocol import Csr, Neighbours
 from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix, Sums
 
+RESIDUAL_ENTRIES = 1 << 17
 _ALL = np.empty(0, np.int64)
 
 
@@ -246,6 +247,25 @@ class ProductOps(BaseBackend):
         bounds = self.workers.even(A.shape[1], STREAMED * A.size)
         out = tally(bounds, len(A))
         self.workers.run(bounds, lambda part, low, high: products.dot(low, high, A, B, out[part]))
+        return combined(out)
+
+    def squared_residual(self, X: Matrix, W: Factor, H: Factor) -> Sums:
+        """BLAS does as well here as a kernel would, on blocks that stay in the cache."""
+        n, m = X.shape
+        step = max(1, RESIDUAL_ENTRIES // (m * len(W)))
+        bounds = self.workers.even(n, X.size * len(W) * (W.shape[2] + STREAMED))
+        out = tally(bounds, len(W))
+        columns = np.ascontiguousarray(H.mT)
+
+        def task(part: int, low: int, high: int) -> None:
+            block = np.empty((len(W), min(step, n), m), W.dtype)
+            for top in range(low, high, step):
+                rows = slice(top, min(high, top + step))
+                residual = np.matmul(W[:, rows], columns, out=block[:, : rows.stop - top])
+                residual -= X[rows]
+                out[part] += np.vecdot(residual, residual).sum(axis=1, dtype=float)
+
+        self.workers.run(bounds, task)
         return combined(out)
 
     def _column_sums(self, F: Factor) -> HostArray:

@@ -99,7 +99,7 @@ def test_float32(threads, agrees, k, form):
     "options",
     [
         {"alpha_W": 0.002, "alpha_H": 0.001, "l1_ratio": 0.4},
-        {"n_init": 5, "tol": 1e-2, "iterations": 60},
+        {"n_init": 5, "tol": 1e-2, "iterations": 60, "tolerance": 1e-6},
         {"solver": "cd"},
         {"solver": HALS(max_sweeps=3, sweep_tol=0.5, extrapolate=False)},
         {"tol": 1e-4, "iterations": 200, "alpha_W": 0.001, "tolerance": 1e-6},

@@ -1,7 +1,7 @@
 """A multiplicative step of W under the KL loss, and then H's gradient, in one pass over a dense X.
 
-Lanes run along X's rows, which are read in place. A tile's worth of them forms W Hᵀ and X ⊘ W Hᵀ
-twice while it is in the cache: before the step, and after it.
+Lanes run along X's rows, which are read in place if they are contiguous. A tile's worth of them
+forms W Hᵀ and X ⊘ W Hᵀ twice while it is in the cache: before the step, and after it.
 """
 
 from typing import NamedTuple
@@ -20,13 +20,12 @@ from gpunmf._backends.cpu.simd import (
     load,
     load_first,
     pointer,
-    prefetch,
     splat,
     store,
     total,
     zeros,
 )
-from gpunmf._backends.cpu.tiled.dense import add_dots, add_lines, expand
+from gpunmf._backends.cpu.tiled.dense import ACROSS, COMPONENTS, add_dots, add_lines, expand
 from gpunmf._backends.cpu.tiled.records import TILE
 from gpunmf._backends.protocol import StepRule
 from gpunmf._backends.types import Factor, HostArray
@@ -54,16 +53,16 @@ class _Block(NamedTuple):
     w: Pointer
 
 
-def scratch_size(m: int, k: int, register: int) -> int:
+def scratch_size(m: int, k: int, register: int, row_major: bool) -> int:
     size = TILE * register
-    return (2 * -(-m // size) * k + 3 * k + STRETCH * size) * size
+    return (2 * -(-m // size) * k + 3 * k + STRETCH * size + (0 if row_major else m)) * size
 
 
 @helper
 def _ratios(block: _Block, H: Pointer, k: int, left: int, how: Divergence, out: Pointer) -> float:
     """X ⊘ W Hᵀ for one tile of columns; returns Σ x log(x / p) if that is measured."""
-    z = zeros(out, 1)
-    size = TILE * lanes(z)
+    z = zeros(out, ACROSS)
+    size = TILE * lanes(out)
     present = block.columns - left
     expand(pointer(H, left * k), k, block.w, block.rows, out)
     shares = Shares(z, z)
@@ -71,8 +70,6 @@ def _ratios(block: _Block, H: Pointer, k: int, left: int, how: Divergence, out: 
         row = pointer(block.X, i * block.lead + left)
         line = pointer(out, i * size)
         for j in range(0, size, lanes(z)):
-            if how.measure:
-                prefetch(row, j + size)
             x = load(z, row, j) if present >= size else load_first(z, row, j, present - j)
             ratio, shares = kl_ratio(x, load(z, line, j), how, shares)
             store(line, j, ratio)
@@ -97,6 +94,16 @@ def _step(
     return mass
 
 
+@helper
+def _add_up_columns(tiles: Pointer, rows: int, k: int, out: Pointer) -> None:
+    z = zeros(tiles, TILE)
+    for j in range(k):
+        whole = 0.0
+        for top in range(0, rows, lanes(z)):
+            whole += total(load(z, tiles, top * k + j * lanes(z)))
+        out[j] = whole
+
+
 @kernel
 def step_through(
     low: int,
@@ -104,13 +111,12 @@ def step_through(
     X: Strided,
     W: Factor,
     H: Factor,
-    sums_of_H: Factor,
     how: Divergence,
     rule: StepRule,
     out: Results,
     scratch: HostArray,
 ) -> None:
-    """X is row-major."""
+    """One of X's strides is 1."""
     restarts, m, k = H.shape
     size = TILE * lanes(H)
     whole = round_up(m, size) * k
@@ -118,18 +124,24 @@ def step_through(
     back = pointer(tiles, whole)
     w = pointer(back, whole)
     numerator = pointer(w, k * size)
-    ratios = pointer(numerator, k * size)
+    sums = pointer(numerator, k * size)
+    ratios = pointer(sums, k * size)
+    turned = pointer(ratios, STRETCH * size * size)
     unmeasured = Divergence(how.beta, how.floor, how.unreached, np.bool_(False), how.tiny)
-    none = np.intp(0)
+    pace = size // ((k - 1) // COMPONENTS + 1) + 1 if X.column_stride == 1 else 0
     for r in range(restarts):
         clear(tiles, 2 * whole)
         for left in range(0, m, size):
             given = pointer(H, (r * m + left) * k)
             transpose(given, k, pointer(tiles, left * k), size, min(size, m - left), k)
+        _add_up_columns(tiles, m, k, sums)
         for top in range(low, high, size):
             rows = min(size, high - top)
             at = (r * W.shape[1] + top) * k
             block = _Block(pointer(X.first, top * X.row_stride), X.row_stride, rows, m, w)
+            if X.column_stride != 1:
+                transpose(block.X, X.column_stride, turned, m, m, rows)
+                block = _Block(turned, m, rows, m, w)
             clear(w, 2 * k * size)
             transpose(pointer(W, at), k, w, size, rows, k)
             for first in range(0, m, STRETCH * size):
@@ -141,12 +153,13 @@ def step_through(
                 lower = np.bool_(False)
                 add_dots(ratios, size, size * size, rows, length, factor, k, numerator, lower)
 
-            sums = pointer(sums_of_H, r * k)
             out.loss[r] += _step(w, numerator, sums, k, rule, pointer(out.denominator, r * k))
             transpose(w, size, pointer(out.W, at), k, k, rows)
             for left in range(0, m, size):
                 _ratios(block, tiles, k, left, unmeasured, ratios)
-                add_lines(ratios, size, rows, w, k, pointer(back, left * k), ratios, none, none)
+                coming = pointer(X.first, (top + size) * X.row_stride + left * size)
+                target = pointer(back, left * k)
+                add_lines(ratios, size, rows, w, k, target, coming, pace, pace * rows)
         for left in range(0, m, size):
             found = pointer(out.numerator, (r * m + left) * k)
             transpose(pointer(back, left * k), size, found, k, k, min(size, m - left))

@@ -86,13 +86,13 @@ def _sweep_cost(k: int) -> int:
 def _divide(side: Side, parts: int, k: int, like: HostArray) -> None:
     size = tile_rows(like)
     tiles = -(-side.rows // size)
-    if side.ends is None:
+    if side.ends is None or parts == 1:
         side.bounds = np.array([tiles * part // parts for part in range(parts + 1)])
         return
     tops = np.minimum(np.arange(tiles + 1) * size, side.rows)
     entry = ENTRY_COST * padded(k, like) * (2 if side.feeds else 1)
     cost = side.ends[tops] * entry + tops * _sweep_cost(k)
-    side.bounds = np.searchsorted(cost, np.arange(parts + 1) * (cost[-1] / parts))
+    side.bounds = cost.searchsorted([cost[-1] * part // parts for part in range(parts + 1)])
     side.bounds[-1] = tiles
 
 
