@@ -122,7 +122,7 @@ def small(report: Report) -> None:
 _FIRST_FIT = """
 import time, numpy as np, scipy.sparse as sp, numba, gpunmf
 X = {}(np.random.default_rng(0).random((300, 200), np.float32))
-model = gpunmf.NMF(8, tol=0, max_iter=9)
+model = gpunmf.NMF(8, tol=0.01)
 began = time.perf_counter(); model.fit(X); print(time.perf_counter() - began)
 """
 
@@ -149,4 +149,36 @@ def start_up(report: Report) -> None:
     report.note(f"gpunmf --help: {least_seconds(show_help):.2f} s")
 
 
-BENCHMARKS = [threads, memory, growth, small, start_up]
+_REPEATED_FITS = """
+import sys, time, numpy as np, gpunmf
+X = np.random.default_rng(0).random(({}, {}), np.float32)
+model = gpunmf.NMF(16, init="random", tol=0, max_iter={}).fit(X)
+print(flush=True); sys.stdin.readline()
+began = time.perf_counter(); [model.fit(X) for _ in range(5)]; print(time.perf_counter() - began)
+"""
+
+
+def _slowest_of(count: int, program: str) -> float:
+    """So many processes begin their fits at the same moment."""
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    processes: list[Any] = [
+        subprocess.Popen([sys.executable, "-c", program], **pipes) for _ in range(count)
+    ]
+    for process in processes:
+        process.stdout.readline()
+    for process in processes:
+        print(file=process.stdin, flush=True)
+    return max(float(process.communicate()[0]) for process in processes)
+
+
+def shared_cores(report: Report) -> None:
+    """Two processes that each use all the cores, against one alone."""
+    rows = []
+    for n, m, iterations in ((600, 200, 1000), (10_000, 800, 30)):
+        program = _REPEATED_FITS.format(n, m, iterations)
+        alone, together = (_slowest_of(count, program) for count in (1, 2))
+        rows.append({"data": f"{n} × {m}", "alone s": alone, "slow-down": together / alone})
+    report.table("Two fits at once", rows)
+
+
+BENCHMARKS = [threads, shared_cores, memory, growth, small, start_up]

@@ -1,6 +1,5 @@
 """How near the products with X come to the machine's limit, and where a CPU fit's time goes."""
 
-import collections
 import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,74 +13,61 @@ import gpunmf
 from benchmarks import data, peers
 from benchmarks.measure import timed
 from benchmarks.report import Report
-from gpunmf._backends.cpu.backend import Cpu
-from gpunmf._operands.resident import Dense, Sparse, resident
+from gpunmf._backends.cpu.tiled.batch import TiledBatch
 
-ROUNDS, ITERATIONS, SIDE = 9, 20, 3000
+ROUNDS = 3
+ITERATIONS = 20
+SIDE = 3000
 
 
-def _shares_of_limit(X: Any, k: int) -> dict[str, Any]:
-    """Each round measures the machine and then the products, so that drift affects both."""
+def _shares_of_limit(X: Any, k: int, seconds: float) -> dict[str, Any]:
+    """The least time of an iteration's two products and one read of X, over its `seconds`."""
     square = np.ones((SIDE, SIDE), np.float32)
     parts = np.ones((cpu_count(), 10**8 // cpu_count()), np.float32)
-    entries, size = (X.nnz, 8 * X.nnz) if sp.issparse(X) else (X.size, X.nbytes)
-    ops, (W, H), rounds = Cpu(), data.random_start(X, k, 0), []
-    held, W, H = resident(ops, X), W[None], np.ascontiguousarray(H.T[None])
-    repeats = max(2, 10**8 // (10 * entries))
+    entries = X.nnz if sp.issparse(X) else X.size
+    size = 8 * X.nnz if sp.issparse(X) else X.nbytes
+    rounds = []
     for _ in range(ROUNDS):
         flops = 2 * SIDE**3 / timed(np.matmul, square, square)[1]
         time.sleep(0.2)  # BLAS's threads spin for a moment
-        with ops.session():
-            times = [timed(held.times, H)[1] + timed(held.T.times, W)[1] for _ in range(repeats)]
         with ThreadPoolExecutor(len(parts)) as pool:
-            bandwidth = parts.nbytes / timed(lambda: list(pool.map(np.max, parts)))[1]
-        least = 2 * max(2 * entries * k / flops, (size + 4 * k * sum(X.shape)) / bandwidth)
-        rounds.append((flops / 1e9, bandwidth / 1e9, least / np.median(times)))
-    flops, bandwidth, share = np.median(rounds, axis=0).tolist()
-    return {"GFLOP/s": flops, "GB/s": bandwidth, "products at": f"{share:.0%}"}
+            rounds.append((flops, parts.nbytes / timed(lambda: list(pool.map(np.max, parts)))[1]))
+    flops, bandwidth = np.median(rounds, axis=0).tolist()
+    least = max(4 * entries * k / flops, (size + 8 * k * sum(X.shape)) / bandwidth)
+    return {"GFLOP/s": flops / 1e9, "GB/s": bandwidth / 1e9, "limit": f"{least / seconds:.0%}"}
 
 
 def _profile(X: Any, k: int) -> dict[str, float]:
-    """Seconds of a fit by part. The pass over X has both products and the sweeps over W."""
-    spent: dict[str, float] = collections.defaultdict(float)
-    inside: list[str] = []
+    """Seconds of a fit: in its iterations' kernel, and in all."""
+    inside = []
+    step = TiledBatch.step
 
-    def watched(owner: type, name: str, part: str) -> Any:
-        operation = getattr(owner, name)
+    def watched(*args: Any) -> Any:
+        objectives, seconds = timed(step, *args)
+        inside.append(seconds)
+        return objectives
 
-        def call(*args: Any) -> Any:
-            inside.append(part)
-            result, seconds = timed(operation, *args)
-            spent[inside.pop()] += seconds
-            if inside and part == "set-up":  # the first pass makes a sparse transpose
-                spent[inside[0]] -= seconds
-            elif inside:
-                spent[part] -= seconds
-            return result
-
-        return mock.patch.object(owner, name, call)
-
-    with (
-        watched(Sparse if sp.issparse(X) else Dense, "sweep_through", "pass over X"),
-        watched(Cpu, "sweep", "sweeps over H"),
-        watched(Cpu, "survey", "set-up"),
-        watched(Cpu, "transpose", "set-up"),
-    ):
+    with mock.patch.object(TiledBatch, "step", watched):
         model = gpunmf.NMF(k, tol=0, max_iter=ITERATIONS)
         total = peers.fit_from(model, X, data.random_start(X, k, 0))[2]
-    return {**spent, "rest": total - sum(spent.values())}
+    return {"kernel": sum(inside), "total": total}
 
 
 def limit(report: Report) -> None:
-    """The products' share of the machine's limit, and where the rest of a CPU fit goes."""
+    """An iteration against the machine's limit, and the share of a CPU fit that is outside them."""
     rows = []
     for name in report.args.cases:
         X, k = report.load(name), data.CASES[name].k
-        spent = min((_profile(X, k) for _ in range(3)), key=lambda found: sum(found.values()))
-        total = sum(spent.values())
-        row = {"case": name, **_shares_of_limit(X, k), "ms an iteration": 1e3 * total / ITERATIONS}
-        parts = ("pass over X", "sweeps over H", "set-up", "rest")
-        rows.append(row | {part: f"{spent[part] / total:.0%}" for part in parts})
+        spent = min((_profile(X, k) for _ in range(3)), key=lambda found: found["total"])
+        iteration = spent["kernel"] / ITERATIONS
+        rows.append(
+            {
+                "case": name,
+                **_shares_of_limit(X, k, iteration),
+                "ms an iteration": 1e3 * iteration,
+                "outside the kernel": f"{1 - spent['kernel'] / spent['total']:.0%}",
+            }
+        )
     report.table(f"Share of the limit, and of a {ITERATIONS}-iteration fit", rows)
 
 

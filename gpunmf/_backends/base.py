@@ -1,6 +1,6 @@
 """What the backends share: moving arrays, sparse structure, and operations made of others.
 
-It has no arithmetic of its own, so a check of one backend against another compares two codes.
+The reference has its own version of whatever does arithmetic here, so a check compares two codes.
 """
 
 import contextlib

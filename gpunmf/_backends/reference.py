@@ -102,6 +102,10 @@ class Reference(SymmetricOps):
         xp = self.xp
         return xp.sum(xp.astype(A, xp.float64) * xp.astype(B, xp.float64), axis=(1, 2))
 
+    def squared_residual(self, X: Matrix, W: Factor, H: Factor) -> Sums:
+        xp = self.xp
+        return xp.sum(xp.astype(X - W @ H.mT, xp.float64) ** 2, axis=(1, 2))
+
     def column_sums(self, F: Factor) -> Factor:
         xp = self.xp
         return xp.astype(xp.sum(F, axis=1, keepdims=True, dtype=xp.float64), F.dtype)

@@ -30,8 +30,8 @@ class NMF(FactorModel):
         "auto" takes it from a custom start or `known`, and like None is otherwise the number
         of features.
     init : {"random", "nndsvd", "nndsvda", "nndsvdar", "custom"}, optional
-        By default "nndsvda", or "random" if n_components exceeds a side of X. On large dense data
-        the default is first refined on a compression of X.
+        By default "nndsvda", or "random" if n_components exceeds a side of X. On large data
+        the default is first refined on a compression of X, and so are the restarts of `n_init`.
     solver : str or an object of `gpunmf.solvers`, default="auto"
         "hals", "cd", "mu", "nenmf", "inom", "parinom", "acc-parinom" or "sanls". "auto" is the
         fastest that supports the other parameters.

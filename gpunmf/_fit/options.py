@@ -97,7 +97,8 @@ class Options:
     takes_shards: ClassVar[bool] = False
 
     def check(self) -> None:
-        for name, default, rule in _declared(type(self)):
+        kind: type = type(self)
+        for name, default, rule in _declared(kind):
             if (value := getattr(self, name)) is not default:
                 rule.check(name, value, self.caller)
 

@@ -135,6 +135,8 @@ def test_every_operation_is_checked_or_is_plumbing():
         "densify",
         "add",
         "serial_rows",
+        "fused_hals",
+        "fused_sweeps",
     }
     named = {name for name in vars(Backend) if not name.startswith("_")}
     assert named - plumbing - tested_by_fits == set(checks.OPERATIONS)
@@ -209,6 +211,7 @@ def test_narrower_vectors_agree_too():
 
 
 def test_no_backend_inherits_its_oracle():
+    made_of_others = {"sweep_through", "sampled_product", "kl_through", "transposed_product"}
     for backend in (Cpu, Cuda):
         inherited = [n for n in checks.OPERATIONS if getattr(backend, n) is getattr(Reference, n)]
-        assert set(inherited) <= {"sweep_through", "sampled_product"}  # made of other operations
+        assert set(inherited) <= made_of_others

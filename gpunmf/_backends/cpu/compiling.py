@@ -38,6 +38,8 @@ class _OptimisedOnce(JITCodeLibrary):
 class _ForLinking(_OptimisedOnce):
     """Keeps its code for callers to link, and hands the execution engine none."""
 
+    _final_module: Any
+
     def _optimize_final_module(self) -> None:
         self._finalized = True
         self._shared_module = self._get_module_for_linking().clone()

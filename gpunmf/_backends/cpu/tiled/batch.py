@@ -73,6 +73,7 @@ class TiledBatch:
         self.memory = _Memory()
         self.running = list(range(count))
         self.balance = np.array(start.balance, float, order="C")
+        self.moved = np.ones((count, self.k))
 
         self.shares = layout.parts
         if self.shares == 1 and start.W.updated.size + start.H.updated.size >= LEAST_SHARED_WORK:
@@ -145,6 +146,7 @@ class TiledBatch:
             table=self._floats(table_entries(self.k)),
             tallies=self.memory.take(8 * self.layout.parts * (records.GRAM + self.k * self.k)),
             balance=address(self.balance[restart]),
+            moved=address(self.moved[restart]),
             objective=start.objective[restart],
             weight=start.weight[restart],
             ceiling=start.ceiling[restart],
@@ -211,6 +213,8 @@ class TiledBatch:
             momentum = self.factors[2 * restart + side]["earlier_momentum" if age else "momentum"]
         rows = np.empty((1, self._side_of(side).rows, self.k), self.like.dtype)
         self._move(records.UNLOAD, side, rows, age, momentum, restart)
+        if age and self.restarts[restart]["rebalanced"]:  # which came after that iteration
+            rows *= self.moved[restart] if side == W else 1 / self.moved[restart]
         return rows
 
     def step(self, iteration: int) -> list[float]:

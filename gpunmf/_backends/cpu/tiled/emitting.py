@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
@@ -19,7 +19,7 @@ from gpunmf._backends.cpu.simd import (
 from gpunmf._backends.cpu.tiled.records import TILE
 
 I64 = ir.IntType(64)
-Offset = ir.Value | int
+Offset: TypeAlias = ir.Value | int
 
 
 class Emitter:

@@ -161,6 +161,7 @@ def _steer(plan: Record, restart: Record, of_H: Record, objective: float) -> Non
         restart.weight = min(restart.ceiling, restart.weight * MOMENTUM_GROWTH)
         restart.ceiling = min(1.0, restart.ceiling * MOMENTUM_CREEP)
     restart.objective = objective
+    restart.rebalanced = False
 
 
 @helper
@@ -178,13 +179,15 @@ def _rebalance(
     """Powers of 2 move from W to H, for each component whose balance has drifted far."""
     k = plan.k
     for j in range(sides[H].fixed, k):
+        doubles(restart.moved)[j] = 1.0
         in_H = doubles(of_H.gram)[j * k + j]
         drift = doubles(of_W.gram)[j * k + j] / in_H / doubles(restart.balance)[j]
         if in_H > 0 and (FAR < drift < math.inf or 0 < drift < 1 / FAR):
             by = 2.0 ** np.rint(math.log2(drift) / 4)
             _scale_component(sides[W], of_W, k, j, 1 / by, like)
             _scale_component(sides[H], of_H, k, j, by, like)
-            restart.stale = True
+            doubles(restart.moved)[j] = by
+            restart.stale = restart.rebalanced = True
 
 
 @helper

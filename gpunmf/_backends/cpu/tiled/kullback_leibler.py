@@ -127,7 +127,7 @@ def step_through(
     sums = pointer(numerator, k * size)
     ratios = pointer(sums, k * size)
     turned = pointer(ratios, STRETCH * size * size)
-    unmeasured = Divergence(how.beta, how.floor, how.unreached, np.bool_(False), how.tiny)
+    unmeasured = Divergence(how.beta, how.floor, how.unreached, bool(np.bool_(False)), how.tiny)
     pace = size // ((k - 1) // COMPONENTS + 1) + 1 if X.column_stride == 1 else 0
     for r in range(restarts):
         clear(tiles, 2 * whole)

@@ -54,9 +54,11 @@ FACTOR = _structure(
 """W or H of one restart."""
 
 RESTART = _structure(
-    "running stale table tallies balance", "objective penalty first_change weight ceiling"
+    "running stale table tallies balance moved rebalanced",
+    "objective penalty first_change weight ceiling",
 )
-"""`stale` asks for a refresh. `weight` and `ceiling` are those of the momentum."""
+"""`stale` asks for a refresh. `weight` and `ceiling` are those of the momentum.
+If the last iteration `rebalanced`, `moved` has what each component of H was multiplied by."""
 
 PLAN = _structure(
     "k width parts shares restarts "  # `parts` divide the rows; or else `shares` the restarts
