@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from gpunmf._engine.finishing import tidied
-from gpunmf._engine.loop import Controls, Run
+from gpunmf._engine.loop import Controls, Run, Starts
 from gpunmf._engine.restarts import default_solver, run_some
 from gpunmf._engine.starts.choice import tool_starts
 from gpunmf._engine.starts.compressed import Compression, for_restarts, shared_width
@@ -154,13 +154,13 @@ def _groups(problem: Problem, k: int, restarts: list[int]) -> Iterator[list[int]
 def _run_tasks(
     study: Study, tasks: list[Task], controls: Controls, on_sample: bool, labelled: bool
 ) -> Iterator[list[Restart]]:
-    problem = study.problem
+    problem = study.compression.with_room(study.problem) if study.compression else study.problem
     seeds = restart_seeds(study.seed, study.context.options.n_init)
     sample = row_sample(problem) if on_sample and tasks and not study.compression else None
     for k in sorted({task.k for task in tasks}):
         drawn_for = functools.partial(tool_starts, k=k, seeds=seeds)
         if study.compression is not None:
-            starts = study.compression.starts(k, drawn_for)
+            starts: Starts[Pair] = functools.partial(study.compression.warmed, k, drawn_for)
         elif sample is not None:
             starts = sampled_starts(problem, sample, k, drawn_for(sample), controls)
         else:

@@ -64,7 +64,7 @@ def fit_nmf(context: Context[NmfOptions], given: Given) -> Fitted:
 
     # The iterations.
     limits = Controls(options.max_iter, options.tol)
-    starts = _starts(problem, k, options, start, by_default)
+    problem, starts = _starts(problem, k, options, start, by_default)
     if options.alpha_volume and problem.baseline > 0:
         problem, starts = with_volume(problem, solver, k, starts, options.alpha_volume, limits)
     with context.controls(options.n_init, scaled.objective_unit, checkpoint) as controls:
@@ -156,13 +156,13 @@ def _fit_W_alone(
 
 def _starts(
     problem: Problem, k: int, options: NmfOptions, custom: Pair | None, by_default: bool
-) -> Starts[Pair]:
+) -> tuple[Problem, Starts[Pair]]:
     if custom is not None:
-        return lambda _: custom
+        return problem, lambda _: custom
     seeds = restart_seeds(problem.seed, options.n_init)
     if by_default and options.init is None:
         return default_starts(problem, k, seeds, Controls(options.max_iter, options.tol))
-    return fit_starts(problem, k, options.init, seeds)
+    return problem, fit_starts(problem, k, options.init, seeds)
 
 
 def _polish(options: NmfOptions, run: Run[Pair], by_default: bool) -> Controls | None:

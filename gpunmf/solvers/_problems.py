@@ -74,6 +74,8 @@ class Problem:
     known: Factor | None = None
     """H's first columns, for one restart."""
     volume: Volume | None = None
+    reserved: int = 0
+    """Bytes of the backend's memory that X must leave free, beyond what the solver needs."""
 
     @property
     def ops(self) -> Backend:
@@ -144,7 +146,7 @@ class Problem:
         return max(self.structure / OFFSET, self.noise) if self.on_offset else self.baseline
 
     def make_room(self, needed: int) -> int:
-        return self.X.make_room(needed, transposes=self.update_H)
+        return self.X.make_room(needed + self.reserved, transposes=self.update_H)
 
     def step_rule(self, penalty: Penalty) -> StepRule:
         return StepRule(penalty.l1, penalty.l2, self.loss.exponent, self.floors.negligible)

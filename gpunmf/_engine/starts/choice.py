@@ -1,5 +1,6 @@
 """Which start each restart gets."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 from gpunmf._engine.loop import Controls, Starts
@@ -51,15 +52,23 @@ def fit_starts(p: Problem, k: int, init: str | None, seeds: list[int]) -> Starts
     return _suited(p, k, init, seeds, _for_a_fit)
 
 
-def default_starts(p: Problem, k: int, seeds: list[int], limits: Controls) -> Starts[Pair]:
-    """`fit_starts` with no `init`, taken further on compressions of X where that pays."""
+def default_starts(
+    p: Problem, k: int, seeds: list[int], limits: Controls
+) -> tuple[Problem, Starts[Pair]]:
+    """`fit_starts` with no `init`, taken further on compressions of X where that pays.
+
+    The problem comes back with room for those.
+    """
     first = compressed.for_default_start(p, k, limits)
     shared = compressed.for_restarts(p, k, len(seeds), limits)
     if first is None and shared is None:
-        return fit_starts(p, k, None, seeds)
+        return p, fit_starts(p, k, None, seeds)
     first = first or fit_starts(p, k, None, seeds[:1])
     if len(seeds) == 1:
-        return first
+        return p, first
+    random = functools.partial(tool_starts, k=k, seeds=seeds)
     if shared is None:
-        return _first_and_rest(p, first, tool_starts(p, k, seeds))
-    return _first_and_rest(p, first, shared.starts(k, lambda q: tool_starts(q, k, seeds)))
+        return p, _first_and_rest(p, first, random(p))
+    return shared.with_room(p), _first_and_rest(
+        p, first, functools.partial(shared.warmed, k, random)
+    )

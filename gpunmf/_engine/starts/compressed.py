@@ -13,7 +13,7 @@ import numpy as np
 from gpunmf._backends.types import Factor
 from gpunmf._engine.fixed_H import solve_W
 from gpunmf._engine.linear_algebra import Singular, leading_singular, subspace_width
-from gpunmf._engine.loop import Controls, Starts
+from gpunmf._engine.loop import Controls, Run, Starts
 from gpunmf._engine.restarts import default_solver, run_some
 from gpunmf._engine.starts.sampled import FITTING_W, sampled_rows
 from gpunmf._engine.starts.svd import nndsvd
@@ -25,9 +25,14 @@ LEAST_SAVING = 2.0
 """An iteration on X must cost so many times one on the compression."""
 LEAST_WORK = 1 << 20
 """Of a product with X, for each component. Below this there is little to save."""
+LEAST_SAMPLE_SAVING = 2
 LEAST_RESTARTS = 3
+COPIES = 4
+"""Of its two bases that can exist at once, while it is made or used."""
 LEAST_MAX_ITER = 50
 """A fit that is cut shorter than this is meant to be quick, and starts plainly."""
+
+FirstStarts = Callable[[Problem], Starts[Pair]]
 
 
 def shared_width(k: int) -> int:
@@ -45,6 +50,10 @@ def pays(p: Problem, k: int, width: int, limits: Controls) -> bool:
     return plain and thorough and large and saving >= LEAST_SAVING and p.X.level > 0
 
 
+def _as_start(run: Run[Pair]) -> Warm:
+    return Warm(run.result.W, run.result.H, np.array([run.outcome == "converged"]))
+
+
 @dataclass(frozen=True)
 class Compression:
     """It is made when it is first needed, which a fit that resumes may never do."""
@@ -52,6 +61,11 @@ class Compression:
     problem: Problem
     width: int
     limits: Controls
+
+    def with_room(self, p: Problem) -> Problem:
+        """The problem, with memory set aside for this."""
+        size = (p.X.local_rows + p.X.shape[1]) * self.width * p.dtype.itemsize
+        return replace(p, reserved=COPIES * size)
 
     @functools.cached_property
     def singular(self) -> Singular:
@@ -61,14 +75,13 @@ class Compression:
     @functools.cached_property
     def stand_in(self) -> Problem:
         U, sigma, V = self.singular
-        return replace(
-            self.problem, X=standing_for(self.problem.X, U, self.problem.ops.combine(V, sigma))
-        )
+        p = self.problem
+        return replace(p, X=standing_for(p.X, U, p.ops.combine(V, sigma)))
 
     @functools.cached_property
     def sampled_basis(self) -> Factor | None:
         X = self.problem.X
-        if (rows := sampled_rows(X.shape[0])) is None:
+        if (rows := sampled_rows(X.shape[0], LEAST_SAMPLE_SAVING)) is None:
             return None
         mine = rows[(rows >= X.row_offset) & (rows < X.row_offset + X.local_rows)]
         return X.ops.xp.take(self.singular.U, X.ops.asarray(mine - X.row_offset), axis=1)
@@ -94,34 +107,24 @@ class Compression:
         self, p: Problem, k: int, starts: Starts[Pair], chosen: Sequence[int]
     ) -> list[Warm]:
         runs = run_some(p, default_solver(p.loss), k, starts, chosen, self.limits)
-        return [
-            Warm(run.result.W, run.result.H, np.array([run.outcome == "converged"])) for run in runs
-        ]
+        return [_as_start(run) for run in runs]
 
-    def _from_sample(self, found: Warm) -> Warm:
-        return replace(found, W=solve_W(self.stand_in, found.H, FITTING_W).result.W)
-
-    def starts(self, k: int, first_starts: Callable[[Problem], Starts[Pair]]) -> Starts[Pair]:
-        """`first_starts` gives those of a problem, from which these go on."""
+    def warmed(self, k: int, first_starts: FirstStarts, chosen: Sequence[int]) -> Pair:
+        """The chosen restarts, taken on from the starts that `first_starts` gives for a problem."""
         xp = self.problem.ops.xp
+        if self.sample is None:
+            return joined(xp, self._converged(self.stand_in, k, first_starts(self.problem), chosen))
+        found = self._converged(self.sample, k, first_starts(self.sample), chosen)
+        on_sample = dict(zip(chosen, found, strict=True))
 
-        def warm(chosen: Sequence[int]) -> Pair:
-            if self.sample is None:
-                return joined(xp, self._converged(self.stand_in, k, drawn(), chosen))
-            on_sample = dict(
-                zip(chosen, self._converged(self.sample, k, drawn(), chosen), strict=True)
-            )
+        def for_all_rows(restart: int) -> Warm:
+            start = on_sample[restart]
+            return replace(start, W=solve_W(self.stand_in, start.H, FITTING_W).result.W)
 
-            def extended(some: Sequence[int]) -> Pair:
-                return joined(xp, [self._from_sample(on_sample[restart]) for restart in some])
+        def extended(some: Sequence[int]) -> Pair:
+            return joined(xp, [for_all_rows(restart) for restart in some])
 
-            return joined(xp, self._converged(self.stand_in, k, extended, chosen))
-
-        @functools.cache
-        def drawn() -> Starts[Pair]:
-            return first_starts(self.sample or self.problem)
-
-        return warm
+        return joined(xp, self._converged(self.stand_in, k, extended, chosen))
 
     def svd_start(self, p: Problem, k: int) -> Starts[Pair]:
         """The default start, for the problem or for its sample."""
@@ -135,17 +138,19 @@ class Compression:
 def for_restarts(p: Problem, k: int, restarts: int, limits: Controls) -> Compression | None:
     """For ranks up to k, if it pays."""
     width = shared_width(k)
-    return (
-        Compression(p, width, limits)
-        if restarts >= LEAST_RESTARTS and pays(p, k, width, limits)
-        else None
-    )
+    if restarts < LEAST_RESTARTS or not pays(p, k, width, limits):
+        return None
+    return Compression(p, width, limits)
 
 
 def for_default_start(p: Problem, k: int, limits: Controls) -> Starts[Pair] | None:
-    """On the singular vectors that the start needs anyway, if that pays."""
+    """On the singular vectors that the start needs anyway, if that pays. They are not kept."""
     width = subspace_width(k)
     if p.penalised or p.fixed or not pays(p, k, width, limits):
         return None
-    compression = Compression(p, width, limits)
-    return compression.starts(k, lambda q: compression.svd_start(q, k))
+
+    def start(chosen: Sequence[int]) -> Pair:
+        compression = Compression(p, width, limits)
+        return compression.warmed(k, lambda q: compression.svd_start(q, k), chosen)
+
+    return start

@@ -20,12 +20,12 @@ LEAST_ROWS = 25_000
 FITTING_W = Controls(max_iter=3, tol=0.0)
 
 
-def sampled_rows(n: int) -> HostArray | None:
+def sampled_rows(n: int, least_saving: int = LEAST_SAVING) -> HostArray | None:
     """In order; None if there are too few to sample.
 
     They are the same for all seeds, so that a restart does not depend on those that run with it.
     """
-    if n < LEAST_SAVING * LEAST_ROWS:
+    if n < least_saving * LEAST_ROWS:
         return None
     rng = np.random.default_rng(0)
     return np.sort(rng.choice(n, max(LEAST_ROWS, n // MOST_SAVING), replace=False))
