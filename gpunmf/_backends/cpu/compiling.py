@@ -24,6 +24,10 @@ class _OptimisedOnce(JITCodeLibrary):
     Should Numba rename the methods that this overrides, it would just compile in its usual way.
     """
 
+    def add_linking_library(self, library: Any) -> None:
+        for each in (library, *getattr(library, "callees", ())):
+            super().add_linking_library(each)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -36,13 +40,19 @@ class _OptimisedOnce(JITCodeLibrary):
 
 
 class _ForLinking(_OptimisedOnce):
-    """Keeps its code for callers to link, and hands the execution engine none."""
+    """Keeps its own code for a kernel to link, and hands the execution engine none."""
 
     _final_module: Any
+    callees: tuple[Any, ...] = ()
+    """Each after one that calls it, since the linker takes only what is already wanted."""
+
+    def add_linking_library(self, library: Any) -> None:
+        called = (*self.callees, library, *getattr(library, "callees", ()))
+        self.callees = tuple(dict.fromkeys(called))
 
     def _optimize_final_module(self) -> None:
         self._finalized = True
-        self._shared_module = self._get_module_for_linking().clone()
+        self._shared_module = self._get_module_for_linking()
         stub = llvmlite.binding.parse_assembly("")
         stub.name = self._final_module.name
         stub.triple = self._final_module.triple
