@@ -80,7 +80,7 @@ def exact():
     same_as_one_process(U * 1e100, {})
     same_as_one_process(U, {"solver": NeNMF(inner_stop="matrix"), "n_init": 2})
     with mock.patch.multiple(compressed, LEAST_WORK=0, LEAST_SAVING=0):
-        wider = uniform(44, 36)
+        wider = uniform(70, 66)
         same_as_one_process(wider, {"tol": 1e-2}, iterations=60)
         with mock.patch.object(sampled, "LEAST_ROWS", 11):
             same_as_one_process(wider, {"tol": 1e-2, "n_init": 3}, iterations=60)

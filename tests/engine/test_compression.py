@@ -171,7 +171,7 @@ def test_every_backend_gives_the_cpu_result(on_other_backend, monkeypatch, compr
 
     def fit(device):
         model = gpunmf.ConsensusNMF(2, n_init=3, tol=1e-2, random_state=0, device=device)
-        return model.fit(X[:40, :36]).components_
+        return model.fit(X[:70, :66]).components_
 
     assert_close(on_other_backend(fit), fit("cpu"), 1e-6)
     assert len(compressions) == 2
