@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import nnls
+from threadpoolctl import threadpool_limits
 
 import gpunmf
 from benchmarks.launch import mpiexec
@@ -191,7 +192,8 @@ sys.exit(status or not 0.4 < len(entries) / {} < 0.6)
 def test_each_mpi_rank_reads_only_its_own_rows(run, tmp_path, line, name):
     annotated().write_h5ad("x.h5ad")
     line = line.format(tmp_path) + "{} --no-figure"
-    run(line.format("alone"))
+    with threadpool_limits(1):  # as on each rank, for the thread count decides the rounding
+        run(line.format("alone"))
     done = mpiexec(2, "-c", SPYING.format(COUNTS.nnz), *line.format("shared").split())
     assert done.returncode == 0, done.stderr
-    assert_close(table(f"shared/{name}"), table(f"alone/{name}"), 1e-3)
+    assert_close(table(f"shared/{name}"), table(f"alone/{name}"), 1e-4)
