@@ -54,7 +54,7 @@ BENCHMARKS = {
 
 def main() -> None:
     listing = "\n".join(
-        f"  {name:20}{(f.__doc__ or '').splitlines()[0]}" for name, f in BENCHMARKS.items()
+        f"  {name:23}{(f.__doc__ or '').splitlines()[0]}" for name, f in BENCHMARKS.items()
     )
     parser = argparse.ArgumentParser(
         "python -m benchmarks", epilog=listing, formatter_class=argparse.RawTextHelpFormatter
