@@ -16,6 +16,8 @@ from numba.core.compiler import Compiler
 from gpunmf._backends.cpu import cache
 
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+NEEDLESS_PASSES = {"with_lifting", "inline_closure_likes", "nopython_rewrites", "inline_inlinables"}
+"""For `with` blocks, closures, array expressions and forced inlining, which no kernel has."""
 
 
 class _OptimisedOnce(JITCodeLibrary):
@@ -72,6 +74,14 @@ class _KernelCompiler(Compiler):
         library = self.library(target.codegen(), "gpunmf")
         library.enable_object_caching()
         super().__init__(typing, target, library, *rest)
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [
+            each for each in pipeline.passes if each[0].name() not in NEEDLESS_PASSES
+        ]
+        pipeline.finalize()
+        return [pipeline]
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         """Collecting garbage among the compiler's many small objects would only slow it."""
