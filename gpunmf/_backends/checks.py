@@ -131,9 +131,13 @@ OPERATIONS: dict[str, Callable[[Backend, Example], Sequence[Array]]] = {
         for X, F in ((e.X, e.H), (e.X.T, e.W))
     ],
     "gram": lambda ops, e: [ops.gram(e.W), ops.gram(e.W, e.cross)],
-    "dot": lambda ops, e: [ops.dot(e.W, e.cross), ops.dot(e.W, e.H[:, :1, :])],
+    "dot": lambda ops, e: [
+        ops.dot(e.W, e.cross),
+        ops.dot(e.tall, e.tall),
+        ops.dot(e.W, e.H[:, :1, :]),
+    ],
     "squared_residual": lambda ops, e: [ops.squared_residual(e.X, e.W, e.H)],
-    "column_sums": lambda ops, e: [ops.column_sums(e.W)],
+    "column_sums": lambda ops, e: [ops.column_sums(e.W), ops.column_sums(e.tall)],
     "sweep": lambda ops, e: [
         *ops.sweep(e.W, e.gram, e.cross, 0.01, e.how),
         *ops.sweep(

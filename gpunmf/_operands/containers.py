@@ -104,6 +104,8 @@ def _of_anndata(adata: Any) -> Any:
 
 def unwrapped(X: Data, name: str) -> Any:
     """A container's matrix, an array-like as it is or as `OnDisk`, and else an error."""
+    if type(X) is np.ndarray:
+        return X
     if isinstance(X, Named):
         return unwrapped(X.X, name)
     if is_anndata(X) and (X := _of_anndata(X)) is None:

@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 from gpunmf._backends import memory
 from gpunmf._backends.base import BaseBackend
 from gpunmf._backends.cpu import dense, products, structure
+from gpunmf._backends.cpu.compiling import Direct
 from gpunmf._backends.cpu.gathering import WIDEST
 from gpunmf._backends.cpu.layout import (
     ENTRY_COST,
@@ -35,6 +36,8 @@ from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Ma
 
 RESIDUAL_ENTRIES = 1 << 17
 _ALL = np.empty(0, np.int64)
+_SURVEY = Direct(structure.survey)
+_COLUMN_SUMS = Direct(products.column_sums)
 
 
 class ProductOps(BaseBackend):
@@ -117,11 +120,9 @@ class ProductOps(BaseBackend):
         def task(part: int, low: int, high: int) -> None:
             scratch = self.workers.scratch(part, 3 * register(X), X.dtype)
             if flat:  # one long row, as if the second of a matrix whose first is `low` long
-                structure.survey(
-                    1, 2, Strided(matrix.first, low, 1), high - low, found[part], scratch
-                )
+                _SURVEY(1, 2, Strided(matrix.first, low, 1), high - low, found[part], scratch)
             else:
-                structure.survey(low, high, matrix, X.shape[1], found[part], scratch)
+                _SURVEY(low, high, matrix, X.shape[1], found[part], scratch)
 
         self.workers.run(bounds, task)
         least, most, least_positive, *sums = found.T
@@ -243,6 +244,8 @@ class ProductOps(BaseBackend):
     def dot(self, A: Factor, B: Factor) -> Sums:
         if B.shape[1] != A.shape[1]:
             return np.vecdot(self._column_sums(A), B[:, 0])
+        if self.workers.is_tiny(A.size):
+            return np.einsum("rnk,rnk->r", A, B, dtype=float)
         A, B = contiguous(A), contiguous(B)
         bounds = self.workers.even(A.shape[1], STREAMED * A.size)
         out = tally(bounds, len(A))
@@ -270,12 +273,14 @@ class ProductOps(BaseBackend):
 
     def _column_sums(self, F: Factor) -> HostArray:
         restarts, n, k = F.shape
+        if self.workers.is_tiny(F.size):
+            return np.ones(n) @ F
         F, bounds = contiguous(F), self.workers.even(n, STREAMED * F.size // 2)
         out = tally(bounds, restarts, k)
 
         def task(part: int, low: int, high: int) -> None:
             scratch = self.workers.scratch(part, padded(k, F), F.dtype)
-            products.column_sums(low, high, F, out[part], scratch)
+            _COLUMN_SUMS(low, high, F, out[part], scratch)
 
         self.workers.run(bounds, task)
         return combined(out)
