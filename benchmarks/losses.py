@@ -9,7 +9,7 @@ import sklearn.decomposition
 
 import gpunmf
 from benchmarks import data, peers
-from benchmarks.measure import iteration_seconds
+from benchmarks.measure import iteration_seconds, steady
 from benchmarks.report import Report
 
 SHORT, LONG, ROUNDS = 5, 45, 5
@@ -17,8 +17,12 @@ SHORT, LONG, ROUNDS = 5, 45, 5
 
 def _iteration(model: Any, X: Any, start: Any) -> float:
     """The difference between two fits, so that neither library's set-up counts."""
-    short, long = (peers.fit_from(model.set_params(max_iter=n), X, start)[2] for n in (SHORT, LONG))
-    return float(long - short) / (LONG - SHORT)
+
+    def seconds(iterations: int) -> float:
+        model.set_params(max_iter=iterations)
+        return steady(lambda: peers.fit_from(model, X, start)[2], budget=0.0)
+
+    return (seconds(LONG) - seconds(SHORT)) / (LONG - SHORT)
 
 
 def losses(report: Report) -> None:
