@@ -62,7 +62,7 @@ def _an_iteration(calls: Counter[str], estimator: Callable[..., Any], X: Any) ->
 def _busiest_warp(driver: Any, columns: int) -> int:
     """In the sparse products, at k = 20, of a matrix whose first row holds every column."""
     from gpunmf import _backends
-    from gpunmf._backends.protocol import Guard
+    from gpunmf._backends.records import Guard
 
     ops = _backends.select("cuda")
     with ops.session():

@@ -14,17 +14,8 @@ from numpy.typing import DTypeLike
 
 from gpunmf._backends import machine, memory
 from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule
-from gpunmf._backends.protocol import (
-    Backend,
-    Csr,
-    Gradient,
-    Guard,
-    LowRank,
-    Stepped,
-    StepRule,
-    Sweeps,
-    Swept,
-)
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import Csr, Gradient, Guard, LowRank, Stepped, StepRule, Sweeps, Swept
 from gpunmf._backends.types import (
     Array,
     Factor,

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from gpunmf._backends.protocol import Backend, Csr, Guard, Mask, Proposal, RowRule, StepRule, Sweeps
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import Csr, Guard, Mask, Proposal, RowRule, StepRule, Sweeps
 from gpunmf._backends.reference import Reference
 from gpunmf._backends.types import Array, HostArray
 

@@ -8,7 +8,7 @@ import array_api_compat.numpy as numpy_api
 import numpy as np
 
 from gpunmf._backends.constants import DEAD_PIVOT, LARGEST_LEAP, NESTEROV_QUICK_STEPS, POWER_STEPS
-from gpunmf._backends.protocol import (
+from gpunmf._backends.records import (
     Accelerated,
     Csr,
     Gradient,

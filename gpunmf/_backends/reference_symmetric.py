@@ -2,7 +2,7 @@
 
 from gpunmf._backends.base import BaseBackend
 from gpunmf._backends.constants import BISECTIONS
-from gpunmf._backends.protocol import BlockStep, Csr, Proposal, RowRule, Visits
+from gpunmf._backends.records import BlockStep, Csr, Proposal, RowRule, Visits
 from gpunmf._backends.types import Array, Factor, Gram, Sums
 
 

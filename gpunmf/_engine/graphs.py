@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpunmf._backends.memory import is_sparse, to_host
-from gpunmf._backends.protocol import Backend, Csr, Neighbours
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import Csr, Neighbours
 from gpunmf._backends.types import Array, FloatType, HostArray
 from gpunmf._operands.base import Summary
 from gpunmf._operands.comm import Comm

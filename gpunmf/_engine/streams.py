@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gpunmf._backends.protocol import Backend, Csr
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import Csr
 from gpunmf._backends.types import FloatType
 from gpunmf._operands.resident import Dense, Sparse, resident
 from gpunmf._operands.similarity import stored_similarity

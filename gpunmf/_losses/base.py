@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.protocol import Gradient, Guard, Stepped, StepRule
+from gpunmf._backends.records import Gradient, Guard, Stepped, StepRule
 from gpunmf._backends.types import Array, Factor, HostArray, Namespace, Sums
 from gpunmf._operands.base import Operand, Resident, Summary
 

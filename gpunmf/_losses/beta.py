@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunmf._backends.protocol import Gradient, Guard
+from gpunmf._backends.records import Gradient, Guard
 from gpunmf._backends.types import Factor
 from gpunmf._losses.base import Loss
 from gpunmf._operands.base import Operand, Resident

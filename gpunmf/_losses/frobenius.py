@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunmf._backends.protocol import Gradient, Guard, Sweeps
+from gpunmf._backends.records import Gradient, Guard, Sweeps
 from gpunmf._backends.types import Factor, HostArray, Sums
 from gpunmf._losses.base import Loss
 from gpunmf._operands.base import Operand, Resident, Summary

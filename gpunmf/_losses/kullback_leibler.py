@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gpunmf._backends.protocol import Gradient, Guard, Stepped, StepRule
+from gpunmf._backends.records import Gradient, Guard, Stepped, StepRule
 from gpunmf._backends.types import Array, Factor, Namespace
 from gpunmf._losses.base import Loss, Terms
 from gpunmf._operands.base import Resident, Summary

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpunmf._backends.protocol import Guard
+from gpunmf._backends.records import Guard
 from gpunmf._backends.types import Factor, FloatType
 from gpunmf._losses.base import Loss
 from gpunmf._operands.base import Operand

@@ -1,7 +1,8 @@
 """A low-rank stand-in for X, whose products cost a fraction of X's."""
 
 from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule
-from gpunmf._backends.protocol import Backend, LowRank
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import LowRank
 from gpunmf._backends.types import Factor, HostArray
 from gpunmf._operands.base import Operand, Resident, Summary, float_type_of
 from gpunmf._operands.sharded import RowSharded

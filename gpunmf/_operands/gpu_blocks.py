@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gpunmf._backends.memory import is_sparse, on_gpu, ranges_by_entries, to_host
-from gpunmf._backends.protocol import Backend, Csr
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import Csr
 from gpunmf._backends.reference import Reference
 from gpunmf._backends.types import FloatType, HostArray
 from gpunmf._operands.base import Resident, Summary

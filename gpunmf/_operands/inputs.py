@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from gpunmf._backends import foreign
 from gpunmf._backends.memory import is_sparse, on_gpu, to_host
-from gpunmf._backends.protocol import BAD_INDICES
+from gpunmf._backends.records import BAD_INDICES
 from gpunmf._backends.types import FloatType
 from gpunmf._operands.base import Summary
 from gpunmf._operands.containers import Data, Names, names_of, order_of, unwrapped

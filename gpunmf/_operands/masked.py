@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.special import xlogy
 
 from gpunmf._backends.memory import to_host
-from gpunmf._backends.protocol import Csr
+from gpunmf._backends.records import Csr
 from gpunmf._backends.types import Factor, HostArray, Matrix
 from gpunmf._operands.base import Resident, Summary, digest_of
 from gpunmf._operands.observed import Lines, Observed

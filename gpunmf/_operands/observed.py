@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gpunmf._backends.protocol import Backend, Mask
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import Mask
 from gpunmf._backends.types import FloatType, HostArray
 from gpunmf._operands.weighting import Weighting
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule
 from gpunmf._backends.memory import is_sparse
-from gpunmf._backends.protocol import Backend, Csr, Sweeps, Swept
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import Csr, Sweeps, Swept
 from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix
 from gpunmf._operands.base import Resident, Summary, digest_of, float_type_of
 

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpunmf._backends.memory import to_host
-from gpunmf._backends.protocol import Backend, Proposal
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import Proposal
 from gpunmf._backends.types import Array, Factor, Sums
 from gpunmf._operands.base import Resident
 from gpunmf._operands.resident import Sparse, resident

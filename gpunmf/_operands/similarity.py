@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpunmf._backends import greedy_colours
-from gpunmf._backends.protocol import Backend, Csr, Proposal
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import Csr, Proposal
 from gpunmf._backends.types import Array, Factor, Sums
 from gpunmf._operands.base import Operand, Resident
 from gpunmf._operands.resident import Dense, Sparse, resident

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.protocol import Backend, Csr
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import Csr
 from gpunmf._backends.types import HostArray
 from gpunmf._operands.resident import Sparse
 

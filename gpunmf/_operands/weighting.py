@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from gpunmf._backends.protocol import Backend, Mask, Sweeps, Swept
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import Mask, Sweeps, Swept
 from gpunmf._backends.types import Factor
 from gpunmf._operands.comm import Comm
 

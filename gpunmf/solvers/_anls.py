@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpunmf._backends.constants import MAX_SWEEPS
-from gpunmf._backends.protocol import Sweeps, Swept
+from gpunmf._backends.records import Sweeps, Swept
 from gpunmf._backends.types import Factor, Gram
 from gpunmf.solvers._base import Solver, Traits, column, per_restart, shifted, trace
 from gpunmf.solvers._problems import SymmetricProblem

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpunmf._backends.protocol import RowRule, Visits
+from gpunmf._backends.records import RowRule, Visits
 from gpunmf._backends.types import Factor, Sums
 from gpunmf.solvers._base import Solver, Traits, added, per_restart
 from gpunmf.solvers._problems import SymmetricProblem

@@ -15,7 +15,7 @@ import numpy as np
 
 from gpunmf._backends.constants import MAX_SWEEPS
 from gpunmf._backends.fused import HalsRule, SideRule
-from gpunmf._backends.protocol import Sweeps, Swept
+from gpunmf._backends.records import Sweeps, Swept
 from gpunmf._backends.types import Array, Factor, Gram, HostArray
 from gpunmf._operands.base import ByRow, Resident
 from gpunmf._operands.weighting import Weighting

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpunmf._backends.constants import MAX_SWEEPS
-from gpunmf._backends.protocol import StepRule, Sweeps
+from gpunmf._backends.records import StepRule, Sweeps
 from gpunmf._backends.types import Array, Factor, HostArray, Sums
 from gpunmf._operands.base import Resident
 from gpunmf.solvers._base import Solver, per_restart, shifted

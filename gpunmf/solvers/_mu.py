@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.protocol import StepRule
+from gpunmf._backends.records import StepRule
 from gpunmf._backends.types import Factor, Gram, HostArray, Sums
 from gpunmf._operands.base import ByRow, Resident
 from gpunmf.solvers._alternating import AlternatingState, Updated, alternate

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.protocol import StepRule
+from gpunmf._backends.records import StepRule
 from gpunmf._backends.types import Factor, Gram, HostArray
 from gpunmf._operands.base import ByRow
 from gpunmf.solvers._alternating import AlternatingState, normalised, with_change_rule

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.protocol import Backend, Csr, Guard, StepRule
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import Csr, Guard, StepRule
 from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Sums
 from gpunmf._losses import Frobenius, Loss
 from gpunmf._losses.base import Floors

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.protocol import Sweeps
+from gpunmf._backends.records import Sweeps
 from gpunmf._backends.types import Array, Factor, Gram, Sums
 from gpunmf._operands.base import Resident
 from gpunmf._warnings import warn

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpunmf._backends.protocol import Sweeps
+from gpunmf._backends.records import Sweeps
 from gpunmf._backends.types import Factor
 from gpunmf.solvers._base import Solver, Traits, column, per_restart, shifted, trace
 from gpunmf.solvers._problems import SymmetricProblem

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpunmf._backends.protocol import Sweeps
+from gpunmf._backends.records import Sweeps
 from gpunmf._backends.types import Factor, Gram, HostArray
 from gpunmf._operands.base import ByRow, Resident
 from gpunmf.solvers._base import Solver, Traits, column, per_restart

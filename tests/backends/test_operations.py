@@ -15,7 +15,8 @@ from gpunmf import _backends
 from gpunmf._backends import checks
 from gpunmf._backends.cpu.backend import Cpu
 from gpunmf._backends.cuda.backend import Cuda
-from gpunmf._backends.protocol import Backend, Sweeps
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import Sweeps
 from gpunmf._backends.reference import Reference
 
 DTYPES = ["float32", "float64"]

@@ -13,7 +13,7 @@ import gpunmf
 from benchmarks import generators
 from benchmarks.measure import peak_bytes
 from gpunmf import _backends
-from gpunmf._backends.protocol import Proposal
+from gpunmf._backends.records import Proposal
 from gpunmf._engine.linear_algebra import leading_eigen
 from gpunmf._operands.resident import resident
 from gpunmf._operands.similarity import stored_similarity

@@ -9,7 +9,7 @@ from gpunmf._backends.cpu import symmetric
 from gpunmf._backends.cpu.divergence_ops import DivergenceOps
 from gpunmf._backends.cpu.layout import combined, contiguous, csr_arrays, tally
 from gpunmf._backends.cpu.sweep_ops import SweepOps
-from gpunmf._backends.protocol import BlockStep, Csr, Proposal, RowRule, Visits
+from gpunmf._backends.records import BlockStep, Csr, Proposal, RowRule, Visits
 from gpunmf._backends.types import Array, Factor, Gram, Sums
 
 

@@ -21,7 +21,7 @@ from gpunmf._backends.cpu.product_ops import ProductOps
 from gpunmf._backends.cpu.records import Box
 from gpunmf._backends.cpu.tiled import kullback_leibler
 from gpunmf._backends.cpu.tiled.layout import tile_rows
-from gpunmf._backends.protocol import Csr, Gradient, Guard, Ratios, Stepped, StepRule
+from gpunmf._backends.records import Csr, Gradient, Guard, Ratios, Stepped, StepRule
 from gpunmf._backends.types import Factor, HostArray, Matrix
 
 _STEP_THROUGH = Direct(kullback_leibler.step_through)

@@ -34,7 +34,7 @@ LOG_2 = math.log(2)
 
 
 class Divergence(NamedTuple):
-    """β and `protocol.Guard`, whether to sum the divergence, and the least normal number."""
+    """β and the `Guard`, whether to sum the divergence, and the least normal number."""
 
     beta: float
     floor: float
@@ -44,7 +44,7 @@ class Divergence(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """`protocol.Gradient`, with one thread's share. For β = 1 the denominator is not written."""
+    """A `Gradient`, with one thread's share. For β = 1 the denominator is not written."""
 
     numerator: Factor
     denominator: Factor

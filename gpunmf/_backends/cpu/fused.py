@@ -16,7 +16,7 @@ from gpunmf._backends.cpu.dense import (
 from gpunmf._backends.cpu.records import Strided, SweepControls, SweepLimits
 from gpunmf._backends.cpu.simd import lanes, pointer
 from gpunmf._backends.cpu.sweeps import Subproblem, sweep_rows
-from gpunmf._backends.protocol import Swept
+from gpunmf._backends.records import Swept
 from gpunmf._backends.types import Factor, Gram, HostArray
 
 BLOCK_ROWS = 96

@@ -11,7 +11,7 @@ from gpunmf._backends.cpu.records import CsrArrays, Strided
 from gpunmf._backends.cpu.simd import VECTOR_BYTES
 from gpunmf._backends.cpu.threads import Team
 from gpunmf._backends.machine import Share
-from gpunmf._backends.protocol import Csr
+from gpunmf._backends.records import Csr
 from gpunmf._backends.types import HostArray, Matrix
 
 GRAIN = 4_000_000

@@ -22,7 +22,7 @@ from gpunmf._backends.cpu.simd import (
     zeros,
 )
 from gpunmf._backends.cpu.sweeps import finish_rows
-from gpunmf._backends.protocol import Swept
+from gpunmf._backends.records import Swept
 from gpunmf._backends.types import Factor, Gram, HostArray
 
 

@@ -15,7 +15,7 @@ from gpunmf._backends.cpu.simd import (
     store_first,
     zeros,
 )
-from gpunmf._backends.protocol import StepRule
+from gpunmf._backends.records import StepRule
 from gpunmf._backends.types import Factor, HostArray
 
 

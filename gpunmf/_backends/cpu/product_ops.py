@@ -31,7 +31,7 @@ from gpunmf._backends.cpu.layout import (
 from gpunmf._backends.cpu.records import Blocking, Box, Strided, Strips
 from gpunmf._backends.cpu.tiled.sparse import LEAST_ENTRIES_FOR_SUMS, scatter
 from gpunmf._backends.machine import ALONE, Share
-from gpunmf._backends.protocol import Csr, Neighbours
+from gpunmf._backends.records import Csr, Neighbours
 from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Matrix, Sums
 
 RESIDUAL_ENTRIES = 1 << 17

@@ -73,7 +73,7 @@ class SweepLimits(NamedTuple):
 
 
 class SweepControls(NamedTuple):
-    """`protocol.Sweeps`; `previous` and `momentum` are read only to `extrapolate`."""
+    """`_backends.records.Sweeps`; `previous` and `momentum` are read only to `extrapolate`."""
 
     sweeps: HostArray
     previous: Factor

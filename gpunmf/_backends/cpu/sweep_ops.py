@@ -25,7 +25,7 @@ from gpunmf._backends.cpu.tiled.batch import TiledBatch
 from gpunmf._backends.cpu.tiled.layout import layout_alone, layout_of
 from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule
 from gpunmf._backends.machine import ALONE, Share
-from gpunmf._backends.protocol import Accelerated, Csr, LowRank, Mask, Sweeps, Swept
+from gpunmf._backends.records import Accelerated, Csr, LowRank, Mask, Sweeps, Swept
 from gpunmf._backends.types import Factor, Gram, HostArray, Matrix, Sums
 
 KEPT_BYTES = 1 << 20

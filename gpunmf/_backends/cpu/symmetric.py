@@ -19,7 +19,7 @@ from gpunmf._backends.cpu.simd import (
     store_first,
     zeros,
 )
-from gpunmf._backends.protocol import BlockStep, Proposal, RowRule, Visits
+from gpunmf._backends.records import BlockStep, Proposal, RowRule, Visits
 from gpunmf._backends.types import Factor, Gram, HostArray, Sums
 
 LOOK_AHEAD = 24

@@ -11,7 +11,7 @@ from gpunmf._backends.cuda.divergence_ops import DivergenceOps
 from gpunmf._backends.cuda.product_ops import round_up
 from gpunmf._backends.cuda.shapes import LONGEST_ROW_BYTES, Tile
 from gpunmf._backends.cuda.sweep_ops import SweepOps
-from gpunmf._backends.protocol import BlockStep, Csr, Proposal, RowRule, Visits
+from gpunmf._backends.records import BlockStep, Csr, Proposal, RowRule, Visits
 from gpunmf._backends.types import Array, Factor, Gram, Sums
 
 

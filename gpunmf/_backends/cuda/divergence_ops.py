@@ -4,7 +4,7 @@ from gpunmf._backends.cuda import arrays, sources
 from gpunmf._backends.cuda.arrays import grid_for, tiny
 from gpunmf._backends.cuda.product_ops import ProductOps
 from gpunmf._backends.cuda.shapes import LARGEST_UNROLLED, tile_for
-from gpunmf._backends.protocol import Csr, Gradient, Guard, Ratios, StepRule
+from gpunmf._backends.records import Csr, Gradient, Guard, Ratios, StepRule
 from gpunmf._backends.types import Factor, HostArray, Matrix
 
 LEAST_SPAN = 128

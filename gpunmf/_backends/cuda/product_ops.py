@@ -6,7 +6,7 @@ from gpunmf._backends.cuda import chunks
 from gpunmf._backends.cuda.arrays import grid_for, tiny
 from gpunmf._backends.cuda.sources import THREADS, TILE
 from gpunmf._backends.cuda.structure import WARPS, SparseArrays
-from gpunmf._backends.protocol import Csr, Guard, Neighbours, Ratios
+from gpunmf._backends.records import Csr, Guard, Neighbours, Ratios
 from gpunmf._backends.types import Array, Factor, Gram, Matrix, Sums
 
 WIDEST_PANEL = 128

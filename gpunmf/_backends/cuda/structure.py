@@ -11,7 +11,7 @@ import numpy as np
 from gpunmf._backends import memory
 from gpunmf._backends.cuda.arrays import CupyArrays, grid_for
 from gpunmf._backends.cuda.sources import THREADS
-from gpunmf._backends.protocol import BAD_INDICES, Csr
+from gpunmf._backends.records import BAD_INDICES, Csr
 from gpunmf._backends.types import Array, FloatType, HostArray, Matrix
 
 WARPS = THREADS // 32

@@ -14,7 +14,7 @@ from gpunmf._backends.cuda.shapes import (
     tile_for,
 )
 from gpunmf._backends.cuda.sources import GRAM_IS_SHARED, THREADS, WIDTH, WORK_IS_SHARED
-from gpunmf._backends.protocol import Accelerated, Mask, Sweeps, Swept
+from gpunmf._backends.records import Accelerated, Mask, Sweeps, Swept
 from gpunmf._backends.types import Array, Factor, Gram, HostArray, Sums
 
 MOST_SPILL_BYTES = 1 << 28

@@ -13,7 +13,7 @@ from benchmarks.launch import ROOT
 from gpunmf import _backends
 from gpunmf._backends import checks
 from gpunmf._backends.cuda import chunks, launcher, sources
-from gpunmf._backends.protocol import RowRule
+from gpunmf._backends.records import RowRule
 from tests.cuda import emulator
 from tests.cuda.sanitized import recording
 

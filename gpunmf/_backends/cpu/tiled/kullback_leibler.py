@@ -27,7 +27,7 @@ from gpunmf._backends.cpu.simd import (
 )
 from gpunmf._backends.cpu.tiled.dense import ACROSS, COMPONENTS, add_dots, add_lines, expand
 from gpunmf._backends.cpu.tiled.records import TILE
-from gpunmf._backends.protocol import StepRule
+from gpunmf._backends.records import StepRule
 from gpunmf._backends.types import Factor, HostArray
 
 STRETCH = 8

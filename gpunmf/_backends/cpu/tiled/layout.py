@@ -17,7 +17,7 @@ from gpunmf._backends.cpu.tiled.records import (
     TILE,
 )
 from gpunmf._backends.cpu.tiled.sparse import LEAST_ENTRIES_FOR_SUMS
-from gpunmf._backends.protocol import Csr, LowRank
+from gpunmf._backends.records import Csr, LowRank
 from gpunmf._backends.types import HostArray, Matrix
 
 GRAIN = 300_000
