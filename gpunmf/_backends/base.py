@@ -108,6 +108,21 @@ class BaseBackend(Backend):
     def add(self, A: Csr, B: Csr) -> Csr:
         return self.as_csr(self.native(A) + self.native(B))
 
+    def wide_product(self, X: Matrix | Csr, F: Factor) -> Factor:
+        wide = np.dtype(float)
+        if not isinstance(X, Csr):
+            ranges = list(self.row_ranges(*X.shape)) or [(0, 0)]
+            blocks = (self.divided(X[low:high, :], 1.0, wide) for low, high in ranges)
+            return self.xp.concat([self.dense_product(block, F) for block in blocks], axis=1)
+        parts = [X]
+        if X.data.shape[0] > (entries := max(self.block_entries, F.size)):
+            ends = self.to_host(X.indptr)
+            parts = [X.rows(*rows, ends) for rows in memory.ranges_by_entries(ends, entries)]
+        listed = (
+            replace(part, data=self.divided(part.data, 1.0, wide), cache={}) for part in parts
+        )
+        return self.xp.concat([self.sparse_product(block, F) for block in listed], axis=1)
+
     def sampled_product(self, X: Matrix, columns: HostArray, F: Factor) -> Factor:
         return self.dense_product(self.xp.take(X, self.asarray(columns), axis=1), F)
 

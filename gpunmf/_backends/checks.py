@@ -6,7 +6,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpunmf._backends.protocol import Backend
-from gpunmf._backends.records import Csr, Guard, Mask, Proposal, RowRule, StepRule, Sweeps
+from gpunmf._backends.records import (
+    Csr,
+    ExactRule,
+    Guard,
+    Mask,
+    Proposal,
+    RowRule,
+    RowSystem,
+    StepRule,
+    Sweeps,
+)
 from gpunmf._backends.reference import Reference
 from gpunmf._backends.types import Array, HostArray
 
@@ -85,6 +95,35 @@ class Example:
         ]
         return [array for stepped, gradient in found for array in (stepped, *gradient)]
 
+    def exact(self) -> Sequence[Array]:
+        """The ridge is what makes each minimum unique, and well conditioned."""
+        ops = self.ops
+        H = ops.asarray(self.H, float)
+        ridge = 0.1 + self.k / 10
+        shared = RowSystem(ops.gram(H), self.cross)
+        masked = RowSystem(ops.gram(H), ops.asarray(self.cross, float), self.mask, H)
+        found = [
+            ops.exact_rows(self.barred(), system, ExactRule(0.01, ridge, total, appraises=True))
+            for system, total in ((shared, 0.0), (masked, 0.0), (masked, 2.0))
+        ]
+        near = ops.exact_rows(self.W, shared, ExactRule(0.01, ridge, slack=0.6))
+        return [near.factor, *(array for each in found for array in each)]
+
+    def newton(self) -> Sequence[Array]:
+        ops = self.ops
+        H = ops.asarray(self.H[:1, ...], float)
+        rule = ExactRule(0.01, 0.1 + self.k / 10, appraises=True)
+        each = ops.asarray(self.cross[:1, ...], float) + 1
+        X = self.csr(self.host["X"])
+        start = self.barred()[:1, ...]
+        found = [ops.newton_rows(X, start, H, sums, rule) for sums in (ops.column_sums(H), each)]
+        return [array for each in found for array in each]
+
+    def barred(self) -> Array:
+        """W, with some components barred from each row, and all from the first."""
+        rows, columns = np.indices(self.W.shape[1:])
+        return self.array(np.where((rows + columns) % 5 * rows, self.ops.to_host(self.W), -1))
+
     def transposed(self, name: str, F: Array) -> Array:
         X = self.csr(self.host[name])
         return self.ops.transposed_product(X, F, lambda: self.ops.transpose(X))
@@ -126,6 +165,9 @@ OPERATIONS: dict[str, Callable[[Backend, Example], Sequence[Array]]] = {
         ops.sparse_product(ops.narrowed(ops.transpose(e.csr(e.host["X"]))), e.W),
         ops.sparse_product(e.csr(e.host["long rows"]), e.tall),
     ],
+    "wide_product": lambda ops, e: [
+        ops.wide_product(X, ops.asarray(e.H, float)) for X in (e.X, e.csr(e.host["X"]))
+    ],
     "transposed_product": lambda ops, e: [e.transposed("X", e.W)],
     "sampled_product": lambda ops, e: [
         ops.sampled_product(X, np.arange(0, X.shape[1], 2), F[:, ::2, :])
@@ -154,6 +196,8 @@ OPERATIONS: dict[str, Callable[[Backend, Example], Sequence[Array]]] = {
     "simplex_sweep": lambda ops, e: [
         ops.simplex_sweep(e.W, e.gram + 1, e.cross, how) for how in (e.how, e.some_fixed)
     ],
+    "exact_rows": lambda ops, e: e.exact(),
+    "newton_rows": lambda ops, e: e.newton(),
     "lipschitz": lambda ops, e: [ops.lipschitz(e.gram)],
     "nesterov": lambda ops, e: [
         ops.nesterov(e.W, e.gram, e.cross, 0.01, 3 * ops.lipschitz(e.gram), e.tolerances, 12).factor

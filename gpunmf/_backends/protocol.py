@@ -17,6 +17,8 @@ from gpunmf._backends.records import (
     Accelerated,
     BlockStep,
     Csr,
+    Exact,
+    ExactRule,
     Gradient,
     Guard,
     LowRank,
@@ -25,6 +27,7 @@ from gpunmf._backends.records import (
     Proposal,
     Ratios,
     RowRule,
+    RowSystem,
     Stepped,
     StepRule,
     Sweeps,
@@ -134,6 +137,9 @@ class Backend(Protocol):
     def dense_product(self, X: Matrix, F: Factor) -> Factor:
         """X @ F for every restart, in one pass over X."""
 
+    def wide_product(self, X: Matrix | Csr, F: Factor) -> Factor:
+        """X @ F in float64, which is F's type. X is widened a few rows at a time."""
+
     def sampled_product(self, X: Matrix, columns: HostArray, F: Factor) -> Factor:
         """X[:, columns] @ F."""
 
@@ -190,6 +196,18 @@ class Backend(Protocol):
 
     def simplex_sweep(self, F: Factor, gram: Gram, cross: Factor, how: Sweeps) -> Factor:
         """`sweep`'s updated factor, where each column must sum to 1. The pivots are positive."""
+
+    def exact_rows(self, F: Factor, system: RowSystem, rule: ExactRule) -> Exact:
+        """Each row's minimum over f ≥ 0, found in float64 from the components that it has in F.
+
+        A negative entry of F bars that component from that row.
+        """
+
+    def newton_rows(self, X: Csr, F: Factor, other: Factor, sums: Factor, rule: ExactRule) -> Exact:
+        """Likewise of sumsᵀf − Σ x log(other f), for one restart, and with no total or slack.
+
+        `other` and `sums` are in float64, and `sums` may have one row, which then serves all.
+        """
 
     def lipschitz(self, gram: Gram) -> Sums:
         """An upper bound on the largest eigenvalue of each nonnegative Gram matrix.

@@ -91,6 +91,46 @@ class Swept(NamedTuple):
     changes: Array
 
 
+class RowSystem(NamedTuple):
+    """Each row's ½ fᵀGf − cᵀf. `cross` has the factor's type, or float64.
+
+    With a mask, G is the row's weighted sum over `other`, which is in float64.
+    """
+
+    gram: Gram
+    cross: Factor
+    mask: Mask | None = None
+    other: Factor | None = None
+
+
+class ExactRule(NamedTuple):
+    """The penalties, and what each row must sum to, unless that is 0.
+
+    A row is left as it is if its projected gradient, with each entry over the root of its pivot,
+    is no longer than `slack` times the row's sum. That takes one Gram matrix for all rows, a cross
+    product of the factor's type, no total and no appraisal.
+    """
+
+    l1: float = 0.0
+    l2: float = 0.0
+    total: float = 0.0
+    slack: float = 0.0
+    appraises: bool = False
+
+
+class Exact(NamedTuple):
+    """The minima, and how many rows fell short of theirs.
+
+    If the rule appraises, there is each row's objective, and for each component an estimate of its
+    rise without that one: infinite if it is unused. Otherwise those two have no rows.
+    """
+
+    factor: Factor
+    unsolved: Sums
+    objective: Array
+    costs: Array
+
+
 class Accelerated(NamedTuple):
     """The new factor, and how many rows took over `NESTEROV_QUICK_STEPS` steps."""
 

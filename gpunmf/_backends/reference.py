@@ -20,6 +20,7 @@ from gpunmf._backends.records import (
     Sweeps,
     Swept,
 )
+from gpunmf._backends.reference_exact import ExactOps
 from gpunmf._backends.reference_symmetric import SymmetricOps
 from gpunmf._backends.types import (
     Array,
@@ -33,7 +34,7 @@ from gpunmf._backends.types import (
 )
 
 
-class Reference(SymmetricOps):
+class Reference(SymmetricOps, ExactOps):
     """See `protocol.Backend`."""
 
     def __init__(self, xp: Namespace = numpy_api) -> None:
@@ -82,6 +83,10 @@ class Reference(SymmetricOps):
 
     def dense_product(self, X: Matrix, F: Factor) -> Factor:
         return X @ F
+
+    def wide_product(self, X: Matrix | Csr, F: Factor) -> Factor:
+        rows = self.densify(X, 0, X.shape[0]) if isinstance(X, Csr) else X
+        return self.xp.astype(rows, self.xp.float64) @ F
 
     def _row_sums(self, X: Csr, terms: Array) -> Array:
         """Sum (restarts, nonzeros, ...) terms over each row's entries."""

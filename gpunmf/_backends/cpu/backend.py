@@ -7,13 +7,14 @@ import numpy as np
 
 from gpunmf._backends.cpu import symmetric
 from gpunmf._backends.cpu.divergence_ops import DivergenceOps
+from gpunmf._backends.cpu.exact_ops import ExactOps
 from gpunmf._backends.cpu.layout import combined, contiguous, csr_arrays, tally
 from gpunmf._backends.cpu.sweep_ops import SweepOps
 from gpunmf._backends.records import BlockStep, Csr, Proposal, RowRule, Visits
 from gpunmf._backends.types import Array, Factor, Gram, Sums
 
 
-class Cpu(SweepOps, DivergenceOps):
+class Cpu(SweepOps, DivergenceOps, ExactOps):
     """See `protocol.Backend`."""
 
     def cubic_root(self, p: Array, q: Array) -> Array:

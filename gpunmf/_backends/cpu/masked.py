@@ -51,16 +51,23 @@ def masked_scratch(k: int, width: int, register: int) -> int:
 
 @helper
 def _add_lines(
-    pattern: CsrArrays, low: int, high: int, other: Pointer, k: int, top: int, left: int, G: Pointer
+    weights: Pointer,
+    columns: Pointer,
+    count: int,
+    other: Pointer,
+    k: int,
+    top: int,
+    left: int,
+    G: Pointer,
 ) -> None:
     """Eight lines of G, one vector wide, from some listed entries. The sums stay in registers."""
     z = zeros(G, 1)
     width, last = round_up(k, lanes(z)), k - 1 - top
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = z
-    for p in range(low, high):
-        row = pattern.indices[np.uintp(p)] * width
+    for p in range(count):
+        row = columns[p] * width
         h, b = pointer(other, row + top), load(z, other, row + left)
-        b = b * splat(z, pattern.data[np.uintp(p)])
+        b = b * splat(z, weights[p])
         s0 = fma(splat(z, h[0]), b, s0)
         s1 = fma(splat(z, h[min(1, last)]), b, s1)
         s2 = fma(splat(z, h[min(2, last)]), b, s2)
@@ -76,14 +83,29 @@ def _add_lines(
 
 
 @helper
+def add_outer_products(
+    weights: Pointer, columns: Pointer, count: int, other: Pointer, k: int, G: Pointer, upper: bool
+) -> None:
+    """G += Σ v h hᵀ over the listed rows of `other`, with their weights v. Both are padded.
+
+    With `upper`, what lies below the diagonal may be left out.
+    """
+    for low in range(0, count, GRAM_ROWS):
+        some = pointer(weights, low)
+        rows = min(GRAM_ROWS, count - low)
+        for left in range(0, k, lanes(G)):
+            for top in range(0, min(k, left + lanes(G)) if upper else k, 8):
+                _add_lines(some, pointer(columns, low), rows, other, k, top, left, G)
+
+
+@helper
 def _row_gram(pattern: CsrArrays, i: int, other: Pointer, k: int, G: Pointer) -> None:
-    """G = Σ v h hᵀ over the padded rows of `other` that row i lists, with their weights v."""
-    width, end = round_up(k, lanes(G)), pattern.indptr[i + 1]
-    clear(G, k * width)
-    for low in range(pattern.indptr[i], end, GRAM_ROWS):
-        for left in range(0, width, lanes(G)):
-            for top in range(0, k, 8):
-                _add_lines(pattern, low, min(end, low + GRAM_ROWS), other, k, top, left, G)
+    data, indices, ends = pattern
+    clear(G, k * round_up(k, lanes(G)))
+    count = ends[i + 1] - ends[i]
+    add_outer_products(
+        pointer(data, ends[i]), pointer(indices, ends[i]), count, other, k, G, np.bool_(False)
+    )
 
 
 @helper

@@ -150,6 +150,22 @@ class ProductOps(BaseBackend):
             X, _ALL if X.itemsize in X.strides else np.arange(X.shape[1]), F
         )
 
+    def wide_product(self, X: Matrix | Csr, F: Factor) -> Factor:
+        """BLAS does as well on a block that has just been widened into the cache."""
+        if isinstance(X, Csr):
+            return super().wide_product(X, F)
+        n, m = X.shape
+        step = max(1, RESIDUAL_ENTRIES // (2 * m))
+        out = np.empty((len(F), n, F.shape[2]))
+
+        def task(_: int, low: int, high: int) -> None:
+            for top in range(low, high, step):
+                rows = slice(top, min(high, top + step))
+                np.matmul(X[rows].astype(float, copy=False), F, out=out[:, rows])
+
+        self.workers.run(self.workers.even(n, X.size * (2 * F.size // m + STREAMED)), task)
+        return out
+
     def sampled_product(self, X: Matrix, columns: HostArray, F: Factor) -> Factor:
         (restarts, m, k), n = F.shape, len(X)
         if X.size == 0 or m == 0:

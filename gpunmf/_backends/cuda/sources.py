@@ -13,6 +13,8 @@ FEWER_THREADS = {"bsum_unrolled.cu": 64}
 """Files whose tile, a whole row to a thread, would not fit shared memory with `THREADS`."""
 CHUNK = 1024
 """The most entries of a sparse row that one warp takes."""
+ROW_VECTORS = 9
+"""In the workspace of an exact solve, beside its two triangles."""
 WORK_IS_SHARED, GRAM_IS_SHARED = 1, 2
 KULLBACK_LEIBLER, ITAKURA_SAITO, ONE_HALF, THREE_HALVES, ANY_BETA = range(5)
 OPTIONS = ("--std=c++17",)
@@ -28,6 +30,7 @@ _CONSTANTS = {name: value for name, value in vars(constants).items() if name.isu
     "WIDTH": WIDTH,
     "TILE": TILE,
     "CHUNK": CHUNK,
+    "ROW_VECTORS": ROW_VECTORS,
     "WORK_IS_SHARED": WORK_IS_SHARED,
     "GRAM_IS_SHARED": GRAM_IS_SHARED,
     "KULLBACK_LEIBLER": KULLBACK_LEIBLER,
