@@ -90,3 +90,26 @@ def mixtures(seed: int, pixels: int = 2000) -> tuple[HostArray, HostArray]:
     amounts = rng.dirichlet(np.full(4, 0.3), 3 * pixels)
     X = amounts[amounts.max(axis=1) < 0.9][:pixels] @ spectra
     return np.maximum(X + rng.normal(0, 0.01 * X.mean(), X.shape), 0), spectra
+
+
+def similar_spectra(rows: int) -> tuple[Any, Any]:
+    """Mixtures in float32 of eight spectra that share an absorption edge; and those spectra."""
+    rng = np.random.default_rng(0)
+    energy = np.linspace(0, 1, 120)
+    edge = 0.5 + 0.5 * np.tanh((energy - np.linspace(0.2, 0.23, 8)[:, None]) / 0.04)
+    spectra = edge + 0.15 * np.exp(-70 * (energy - np.linspace(0.3, 0.9, 8)[:, None]) ** 2)
+    X = rng.dirichlet(np.full(8, 0.7), rows).astype(np.float32) @ spectra.astype(np.float32)
+    X += 1e-3 * rng.standard_normal(X.shape, np.float32)
+    return np.abs(X, out=X), spectra
+
+
+def tumours(catalogue: Any, count: int, mutations: int, seed: int = 0) -> tuple[Any, Any]:
+    """Counts from 3 to 6 of the signatures, each at least 5%; and which those are."""
+    rng = np.random.default_rng(seed)
+    shares = np.zeros((count, len(catalogue)))
+    for row in shares:
+        size = rng.integers(3, 7)
+        chosen = rng.choice(len(catalogue), size, replace=False)
+        row[chosen] = 0.05 + (1 - 0.05 * size) * rng.dirichlet(np.ones(size))
+    profiles = shares @ (catalogue / catalogue.sum(axis=1, keepdims=True))
+    return rng.multinomial(mutations, profiles).astype(float), shares > 0

@@ -60,6 +60,8 @@ def assert_true_fit(model, W, data, given):
 
     assert model.reconstruction_err_ == pytest.approx(error(W @ H), rel=1e-6)
     assert model.reconstruction_err_ < error(np.full(data.shape, np.nanmean(data)))
+    if getattr(model, "sum_to_one", False):
+        np.testing.assert_allclose(W.sum(axis=1), 1)
     if "known" in given:
         np.testing.assert_allclose(H[0] / H[0].sum(), KNOWN[0] / KNOWN.sum())
 

@@ -49,6 +49,8 @@ OPTIONS = {
     "restarts": _parameter("`n_init`", n_init=2),
     "svd": _parameter('`init="nndsvda"`', init="nndsvda"),
     "normalize": _parameter("`normalize`", normalize="sum"),
+    "fractions": _parameter("`sum_to_one`", sum_to_one=True),
+    "prune": _parameter("`prune`", prune=2),
     "checkpoint": Option("`checkpoint`", "checkpoint"),
     "sharded": Option("`Sharded` data", "Sharded", features=frozenset({Feature.SHARDED})),
 }

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import scipy.optimize
 import scipy.sparse as sp
 
 import gpunmf
@@ -108,3 +109,19 @@ def planted_cells(cells=400, genes=300, seed=0):
     )
     depths = rng.lognormal(np.log(1500), 0.5, (cells, 1))
     return sp.csr_matrix(rng.poisson(depths * usages @ programs)), programs, usages
+
+
+def alike(n, m, k, condition, noise=1e-3, seed=0):
+    """Noisy mixtures of positive components that have that condition number; and those."""
+    rng = np.random.default_rng(seed)
+    own = rng.random((k, m)) ** 4
+    shared = 0.5 + rng.random(m)
+    shift = scipy.optimize.brentq(lambda t: np.linalg.cond(own + t * shared) - condition, 0, 1e5)
+    H = (own + shift * shared) / (1 + shift)
+    clean = rng.dirichlet(np.full(k, 0.7), n) @ H
+    return abs(clean + rng.normal(0, noise, (n, m))), H
+
+
+def worst_row(W, right):
+    """How far it is off, as a share of its sum."""
+    return (abs(W - right).sum(axis=1) / np.maximum(right.sum(axis=1), 1e-300)).max()

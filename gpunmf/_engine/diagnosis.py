@@ -98,7 +98,7 @@ def escaped(p: Problem, result: Result, custom: Pair | None) -> str | None:
     """With one factor penalised, shrinking it and growing the other always gains."""
     on_W = any(p.penalty_W) or p.laplacian is not None
     on_H = any(p.penalty_H)
-    if on_W == on_H or not p.update_H:
+    if on_W == on_H or p.total or not p.update_H:
         return None
 
     def balance(W: Factor, H: Factor) -> float:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from gpunmf._backends.types import Factor
 from gpunmf._engine.fixed_H import solve_W
 from gpunmf._engine.loop import Controls, Run
+from gpunmf._engine.pruning import Pruning, pruned
 from gpunmf._engine.restarts import default_solver
 from gpunmf._losses.reporting import reported_loss
 from gpunmf.solvers._base import Solver
@@ -47,6 +48,8 @@ def _without_empty_lines(p: Problem, factors: Pair) -> Pair:
 def _without_dead_components(p: Problem, factors: Pair) -> Pair:
     """A component that is zero in one factor keeps leftovers of its start in the other."""
     ops = p.ops
+    if p.total:  # there it takes up the rest of a row's sum
+        return factors
     sum_W, sum_H = p.X.read_all(p.X.reduce(ops.column_sums(factors.W)), ops.column_sums(factors.H))
     alive = (sum_W > 0) & (sum_H > 0)
     if alive.all():
@@ -66,16 +69,27 @@ def tidied(problem: Problem, solver: Solver, factors: Pair, keep_sunk: bool = Fa
     return Pair(factors.W, problem.holding(factors.H))
 
 
-def finish(p: Problem, solver: Solver, run: Run[Pair], polish: Controls | None = None) -> Result:
+def finish(
+    p: Problem,
+    solver: Solver,
+    run: Run[Pair],
+    polish: Controls | None = None,
+    pruning: Pruning | None = None,
+) -> Result:
     """With `polish`, W is solved for once more, so that it is what `transform` gives."""
     with p.ops.phase("finish"):
         last = run
         factors = tidied(p, solver, run.result)
         if polish is not None:
             solver = default_solver(p.loss)
-            last = solve_W(p, factors.H, polish, near=factors.W, to_beat=run.objectives[-1])
+            last = solve_W(
+                p, factors.H, polish, near=factors.W, to_beat=run.objectives[-1], measured=True
+            )
             factors = tidied(replace(p, update_H=False), solver, last.result)
-        exact = solver._traits.measures_exactly and not p.penalised
+            run.outcome = "inexact" if last.outcome == "inexact" else run.outcome
+        if pruning is not None:
+            factors = Pair(pruned(p, factors.W, factors.H, pruning), factors.H)
+        exact = solver._traits.measures_exactly and not p.penalised and pruning is None
         measured = last.objectives[-1] if exact else None
         loss = reported_loss(p.loss, p.X, factors.W, factors.H, measured)
         if math.isinf(loss):  # some tiny entry of X may need those that had sunk
@@ -83,7 +97,9 @@ def finish(p: Problem, solver: Solver, run: Run[Pair], polish: Controls | None =
             loss = reported_loss(p.loss, p.X, factors.W, factors.H)
         penalty = p.X.read(p.penalties(factors.W, factors.H)).item() if p.penalised else 0.0
     final = loss + max(penalty, 0.0)  # the graph's term can round below zero
-    if p.volume and final <= run.objectives[-1] + p.noise:  # rounding must not look like a rise
+    if (
+        p.volume and pruning is None and final <= run.objectives[-1] + p.noise
+    ):  # rounding must not look like a rise
         run.objectives[:] = [max(value, final) for value in run.objectives]
     run.objectives[-1] = final
     run.factors = None
@@ -91,9 +107,18 @@ def finish(p: Problem, solver: Solver, run: Run[Pair], polish: Controls | None =
 
 
 def refitted(
-    problem: Problem, H: Factor, controls: Controls, solver: Solver | None = None
+    problem: Problem,
+    H: Factor,
+    controls: Controls,
+    solver: Solver | None = None,
+    pruning: Pruning | None = None,
 ) -> Result:
     """A whole fit in which H is fixed."""
     problem = replace(problem, update_H=False)
     solver = solver or default_solver(problem.loss)
-    return finish(problem, solver, solve_W(problem, H, controls, solver=solver))
+    return finish(
+        problem,
+        solver,
+        solve_W(problem, H, controls, solver=solver, measured=True),
+        pruning=pruning,
+    )

@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 from gpunmf._backends.types import Factor
-from gpunmf._engine.loop import DEFAULT_TOL, Controls, Run
+from gpunmf._engine.exact import Rows, rows_of
+from gpunmf._engine.loop import DEFAULT_TOL, Controls, Run, Starts
 from gpunmf._engine.restarts import default_solver, run_restarts
 from gpunmf._losses import Loss
 from gpunmf.solvers._base import Solver
 from gpunmf.solvers._mu import plain_step
-from gpunmf.solvers._problems import Problem
+from gpunmf.solvers._problems import NO_PENALTY, Problem
 from gpunmf.solvers._state import Pair
 
 LEAST_ITERATIONS = 200
@@ -16,7 +17,7 @@ CONVEX_TIGHTENING = 1e-3
 """With H fixed, least-squares iterations need no pass over X, so `tol` can be this much finer."""
 EXACT_TIGHTENING = 1e-6
 EXACT_ITERATIONS = 25
-"""Times `tol` and `max_iter`: what multiplicative steps need to solve for W exactly."""
+"""Times `tol` and `max_iter`: what a loss with no exact solve needs to come as near."""
 
 
 def converging(max_iter: int, tol: float) -> Controls:
@@ -27,9 +28,59 @@ def converging(max_iter: int, tol: float) -> Controls:
 def exacting(loss: Loss, max_iter: int, tol: float) -> Controls:
     """For a fit that has nothing to find but W."""
     usual = converging(max_iter, tol)
-    if loss.is_least_squares:
+    if loss.has_exact_rows:
         return usual
     return Controls(usual.max_iter * EXACT_ITERATIONS, usual.tol * EXACT_TIGHTENING)
+
+
+def _iterated(
+    p: Problem, solver: Solver, k: int, start: Starts[Pair], controls: Controls
+) -> Run[Pair]:
+    if not solver._traits.multiplicative:
+        controls = replace(controls, tol=controls.tol * CONVEX_TIGHTENING)
+    (run,) = run_restarts(p, solver, k, start, 1, controls)
+    return run
+
+
+def _first_W(p: Problem, solver: Solver, H: Factor) -> Factor:
+    if solver._traits.multiplicative:
+        return p.flat_start(p.X.local_rows, H)
+    return p.ops.xp.zeros((1, p.X.local_rows, H.shape[2]), dtype=H.dtype)
+
+
+def _exactly(
+    rows: Rows, solver: Solver, controls: Controls, near: Factor | None, measured: bool
+) -> Run[Pair]:
+    """A few iterations find most of the components that each row uses, and often its optimum.
+
+    Their objectives soon differ only by rounding, so the last is taken.
+    """
+    p = rows.problem
+    saved = controls.checkpoint and controls.checkpoint.saved
+    count = min(controls.max_iter, rows.rough_iterations(warm=near is not None))
+    rough = replace(
+        controls, max_iter=max(count, saved["max_iter"] if saved else 0), takes_last=True
+    )
+
+    def start(_: object) -> Pair:
+        return rows.start(_first_W(p, solver, rows.H) if near is None else near)
+
+    run = _iterated(p, solver, rows.H.shape[2], start, rough)
+    if run.outcome != "stopped" or p.total:
+        with p.ops.phase("solve"):
+            found = rows.solve(run.result.W)
+        run.factors = Pair(found.W, rows.H)
+        if measured and (objective := rows.objective(found.W)) is not None:
+            run.objectives[-1] = objective
+        run.outcome = "inexact" if found.unsolved else "converged"
+    return run
+
+
+def _by_steps(p: Problem, solver: Solver, H: Factor, controls: Controls) -> Run[Pair]:
+    run = _iterated(p, solver, H.shape[2], lambda _: Pair(_first_W(p, solver, H), H), controls)
+    if controls.tol > 0:  # the last step is one without momentum
+        run.factors = plain_step(p, run.result)
+    return run
 
 
 def solve_W(
@@ -40,33 +91,32 @@ def solve_W(
     solver: Solver | None = None,
     near: Factor | None = None,
     to_beat: float | None = None,
+    measured: bool = False,
 ) -> Run[Pair]:
-    """By the default solver, unless another is given.
+    """With `tol=0`, the iterates of `solver` or of the default. H may be wider than X.
 
-    `near` is a good W, whose objective is `to_beat`. Least-squares solvers start from it, or from
-    0. Multiplicative ones hardly move entries near 0, so they start afresh, and go back to `near`
-    if that was better.
+    The last objective is that of the iterations before an exact solve, unless that is `measured`
+    too, under the Frobenius loss.
+
+    `near` is a good W, whose objective is `to_beat`. Multiplicative steps hardly move entries near
+    0. So where no exact solve follows they start afresh, and go back to `near` if that was better.
     """
-    p = replace(problem, update_H=False)
-    solver = solver or default_solver(p.loss)
-    multiplicative = solver._traits.multiplicative
-    rows = p.X.local_rows
-    k = H.shape[2]
+    ops = problem.ops
+    solver = solver or default_solver(problem.loss)
+    narrow = ops.asarray(H, problem.dtype)
+    # The penalty on H is a constant, and in the loop it would drown what is left to gain.
+    p = replace(problem, update_H=False, penalty_H=NO_PENALTY)
+    if any(problem.penalty_H):
+        controls = replace(controls, constant=p.X.read(problem.penalty_H.of(ops, narrow)).item())
 
-    def start(_: object) -> Pair:
-        if multiplicative:
-            return Pair(p.flat_start(rows, H), H)
-        return Pair(p.ops.xp.zeros((1, rows, k), dtype=H.dtype) if near is None else near, H)
-
-    if not multiplicative:
-        controls = replace(controls, tol=controls.tol * CONVEX_TIGHTENING)
-    (run,) = run_restarts(p, solver, k, start, 1, controls)
-    if not multiplicative or controls.tol == 0:
-        return run
-    if near is not None and to_beat is not None:
+    exact = p.loss.has_exact_rows and (controls.tol > 0 or p.total > 0)
+    if exact:
+        run = _exactly(rows_of(p, H, controls.tol), solver, controls, near, measured)
+    else:
+        run = _by_steps(p, solver, narrow, controls)
+    run.objectives = [value + controls.constant for value in run.objectives]
+    if not exact and near is not None and to_beat is not None:
         slack = 10 * controls.tol * (to_beat + controls.tol * p.baseline)
         if run.objectives[-1] > to_beat + slack:
-            run.factors = Pair(near, H)
-    # Under KL, a step without momentum gives each row of W Hᵀ the total of X's.
-    run.factors = plain_step(p, run.result)
+            run.factors = plain_step(p, Pair(near, narrow))
     return run

@@ -33,7 +33,7 @@ Starts: TypeAlias = Callable[[Sequence[int]], Factors]
 
 @dataclass(frozen=True)
 class Controls:
-    """The user's objective is the loop's times `objective_unit`."""
+    """The user's objective is the loop's plus `constant`, times `objective_unit`."""
 
     max_iter: int
     tol: float
@@ -41,6 +41,9 @@ class Controls:
     callback: Callable[[dict[str, Any]], Any] | None = None
     checkpoint: Checkpoint | None = None
     objective_unit: float = 1.0
+    constant: float = 0.0
+    takes_last: bool = False
+    """Whether the last iterate is returned even if an earlier one measured better."""
     warm_slack: float = 0.0
     """Times `tol`: what the second iteration from a warm start may gain, and yet be the last."""
     began: float = field(default_factory=time.perf_counter)
@@ -56,7 +59,8 @@ class Run(Generic[Factors]):
     seconds: list[float] = field(default_factory=list)
     factors: Factors | None = None
     outcome: str = "running"
-    """Ends as "converged", "exhausted", "stopped", or "stalled" on a plateau."""
+    """Ends as "converged", "exhausted", "stopped", "stalled" on a plateau, or "inexact" if an
+    exact solve for W gave up on some row."""
     recent: list[float] = field(default_factory=list)
     """The last few iterates' own objectives, where `objectives` has the best so far."""
     warm: bool = False
@@ -209,7 +213,7 @@ class Loop(Generic[Factors]):
             run.recent.append(value)
             del run.recent[: -WINDOW - 1]
             if past and not self.traits.monotone:
-                if value <= past[-1] or value <= self.problem.noise:
+                if value <= max(past[-1], self.problem.noise) or self.controls.takes_last:
                     run.factors = None
                 elif run.factors is None:
                     worse.append(place)
@@ -267,7 +271,7 @@ class Loop(Generic[Factors]):
         best = min(run.objectives[-1] for run in self.running)
         return {
             "iteration": self.iteration,
-            "objective": best * self.controls.objective_unit,
+            "objective": (best + self.controls.constant) * self.controls.objective_unit,
             "seconds": self.running[0].seconds[-1],
         }
 
@@ -318,6 +322,8 @@ class Loop(Generic[Factors]):
         limit = self.controls.max_iter
         runs: list[Run[Factors]] = [Run(**run) for run in saved["runs"]]
         for run, fields in zip(runs, saved["runs"], strict=True):
+            if checkpoint.version < 3:  # whose objectives had the constant in them
+                run.objectives = [value - self.controls.constant for value in run.objectives]
             if run.factors is not None:
                 kind = Single if self.traits.symmetric else Pair
                 run.factors = cast(Factors, kind.from_dict(ops, dtype, fields["factors"]))

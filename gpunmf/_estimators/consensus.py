@@ -183,4 +183,4 @@ class ConsensusNMF(FactorModel):
         with self._all_or_nothing():
             self._keep_columns(context.columns)
             self.stability_ = stability
-            return self._keep(fitted)
+            return self._keep(fitted, known)

@@ -16,6 +16,7 @@ from gpunmf._estimators.base import Estimator
 from gpunmf._fit import components
 from gpunmf._fit.context import open_context
 from gpunmf._fit.fitted import Components, Fitted, voice
+from gpunmf._fit.given_factors import known_names
 from gpunmf._fit.options import FactorOptions
 from gpunmf._fit.preparation import Step
 from gpunmf._fit.rules import COUNT, one_of
@@ -37,7 +38,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     _preparation: Sequence[dict[str, Any]] = ()
     """The fields of each `Step` that the command line applied to the data of the fit."""
     _component_names: Sequence[str] = ()
-    """Of the known components, from the command line's file."""
+    """Of the known components."""
     _saved_state: ClassVar[tuple[str, ...]] = (
         "_sizes",
         "_column_weights",
@@ -66,16 +67,16 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         self.n_components_ = found.number
         self.component_share_ = found.shares
         self._sizes = found.sizes
-        self._keep_origin((), ())
+        self._keep_preparation(())
+        self._component_names = []
 
-    def _keep_origin(self, preparation: Sequence[Step], known_names: Sequence[str]) -> None:
-        """What the command line did to the data before the fit, and its names for components."""
-        self._preparation = [vars(step) for step in preparation]
-        self._component_names = list(known_names)
+    def _keep_preparation(self, steps: Sequence[Step]) -> None:
+        self._preparation = [vars(step) for step in steps]
 
-    def _keep(self, fitted: Fitted) -> Matrix:
+    def _keep(self, fitted: Fitted, known: Data | None = None) -> Matrix:
         """Set the fitted attributes, give the fit's warnings, and return W."""
         self._keep_components(fitted.components)
+        self._component_names = known_names(known)
         self._keep_history(fitted.history, fitted.converged)
         self.reconstruction_err_ = fitted.error
         self._column_weights, self._had_other_weights = fitted.weights
@@ -125,6 +126,19 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
             Ignored; it is there for pipelines.
         """
         return self._score(X)
+
+    def get_feature_names_out(self, input_features: Any = None) -> HostArray:
+        """The names of W's columns: those of a `known` frame's rows, and then "nmf2" and so on.
+
+        Parameters
+        ----------
+        input_features : array of str, optional
+            Only checked against the names that the fit saw.
+        """
+        names = super().get_feature_names_out(input_features)
+        known = self._component_names[: len(names)]
+        names[: len(known)] = known
+        return np.asarray(names)
 
     def top_features(self, n: int = 10, by: str = "weight") -> list[list[Any]]:
         """For each component, the names of its top features, or their numbers if X had no names.

@@ -78,6 +78,13 @@ class NMF(FactorModel):
         span the least volume. It has no unit, and 1 is a good first try. Components sum to 1.
     normalize : {"sum", "norm", "max"}, optional
         Scale each component to 1 in that sense. W carries the size, in `transform` too.
+    sum_to_one : bool, default=False
+        Make each row of W sum to 1, so that it holds fractions. It needs the Frobenius loss.
+    prune : bool or float, default=False
+        At the end of `fit`, and in `transform`, keep in each sample only the components that its
+        data support: those without which its deviance, or χ², would rise by at least this much.
+        True stands for 12. X should be counts under the Kullback-Leibler loss, and any weights
+        1 / σ² under the Frobenius loss.
 
     Attributes
     ----------
@@ -105,8 +112,10 @@ class NMF(FactorModel):
     True
     """
 
-    allow_negative: bool = False  # these two for a pickle from before them
+    allow_negative: bool = False  # these for a pickle from before them
     alpha_volume: float = 0.0
+    sum_to_one: bool = False
+    prune: bool | float = False
     _kind_of_options = NmfOptions
 
     def __init__(
@@ -134,6 +143,8 @@ class NMF(FactorModel):
         allow_negative: bool = False,
         alpha_volume: float = 0.0,
         normalize: str | None = None,
+        sum_to_one: bool = False,
+        prune: bool | float = False,
     ) -> None:
         self.n_components = n_components
         self.init = init
@@ -157,6 +168,8 @@ class NMF(FactorModel):
         self.allow_negative = allow_negative
         self.alpha_volume = alpha_volume
         self.normalize = normalize
+        self.sum_to_one = sum_to_one
+        self.prune = prune
 
     def fit(
         self,
@@ -210,7 +223,8 @@ class NMF(FactorModel):
         weights : array or sparse matrix of X's shape, or (n_samples, 1), or (1, n_features)
             What each entry's divergence is multiplied by, such as 1 / σ². 0 means unknown.
         known : array or data frame of shape (n_known, n_features), optional
-            The first components, held as given while the rest are learnt.
+            The first components, held as given while the rest are learnt. A frame's columns are
+            matched to X's by name, and its rows' names become the components'.
 
         Returns
         -------
@@ -223,8 +237,8 @@ class NMF(FactorModel):
     ) -> Matrix:
         """The best W for X with the components fixed.
 
-        That problem is convex, so the fastest solver is used whatever `solver` is. New rows
-        are in no graph, so `alpha_graph` plays no part.
+        That problem is convex, and each row is solved to its optimum whatever `solver` is. New
+        rows are in no graph, so `alpha_graph` plays no part.
 
         Parameters
         ----------
@@ -261,4 +275,4 @@ class NMF(FactorModel):
             fitted = fit_nmf(context, given)
         with self._all_or_nothing():
             self._keep_columns(context.columns)
-            return self._keep(fitted)
+            return self._keep(fitted, given.known)

@@ -8,8 +8,8 @@ from gpunmf._backends.memory import is_sparse, to_host
 from gpunmf._engine import graphs
 from gpunmf._fit.context import Context
 from gpunmf._fit.options import Options, SymmetricOptions
-from gpunmf._operands.containers import order_of
 from gpunmf._operands.inputs import check_entries, float_type, tidy
+from gpunmf._operands.labels import order_of
 from gpunmf._operands.placement import place
 from gpunmf._operands.resident import Dense, Sparse
 from gpunmf._operands.sharded import RowSharded

@@ -5,6 +5,7 @@ The messages are in scikit-learn's words, which its checks of estimators look fo
 
 from typing import Any, NamedTuple
 
+from gpunmf._operands.labels import spelt_alike
 from gpunmf._warnings import warn
 
 MOST_LISTED = 5
@@ -27,7 +28,9 @@ class Columns(NamedTuple):
         elif fitted.names and not self.names:
             warn(f"X does not have valid feature names, but {model} was fitted with feature names")
         elif fitted.names and self.names and self.names != fitted.names:
-            raise ValueError(_names_differ(self.names, fitted.names))
+            given, wanted = spelt_alike(self.names), spelt_alike(fitted.names)
+            if given != wanted:
+                raise ValueError(_names_differ(given, wanted))
         if self.number != fitted.number:
             raise ValueError(
                 f"X has {self.number} features, but {model} is expecting "

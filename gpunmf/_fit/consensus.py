@@ -65,11 +65,12 @@ class Pool:
         """With the best W for the merged components."""
         problem = self.study.problem
         options = self.study.context.options
-        H = problem.ops.asarray(np.ascontiguousarray(merged.components.T)[None], problem.dtype)
-        limits = options.transform_controls
-        if not self.restarts:
+        scaled = self.study.scaled
+        if not self.restarts and scaled.known is not None:
             limits = exacting(problem.loss, options.max_iter, options.tol)
-        return refitted(problem, problem.holding(H), limits)
+            return refitted(problem, scaled.exact_H(scaled.known), scaled.tightened(limits))
+        H = problem.ops.asarray(np.ascontiguousarray(merged.components.T)[None], problem.dtype)
+        return refitted(problem, problem.holding(H), scaled.tightened(options.transform_controls))
 
     def verdict(self) -> Verdict:
         """With no outlier left out, which would flatter an unstable rank."""

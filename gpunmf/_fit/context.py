@@ -26,7 +26,7 @@ from gpunmf._operands.inputs import clean, holds_integers
 from gpunmf._warnings import warn
 
 MANY_ENTRIES = 500_000
-_MAY_CHANGE_ON_RESUMING = ("max_iter", "checkpoint", "normalize")
+_MAY_CHANGE_ON_RESUMING = ("max_iter", "checkpoint", "normalize", "prune")
 
 Kind = TypeVar("Kind", bound=Options)
 Kind_co = TypeVar("Kind_co", bound=Options, covariant=True)

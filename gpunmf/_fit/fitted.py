@@ -44,6 +44,14 @@ def exhaustion(exhausted: Sequence[bool], max_iter: int, tol: float) -> Doubt:
     return Doubt(message, ConvergenceWarning)
 
 
+def inexactness(run: Run[Any]) -> Doubt:
+    message = (
+        "Some samples did not reach their best fit to the components. Leave out components that "
+        "nearly repeat others, or add a small alpha_W."
+    )
+    return Doubt(message if run.outcome == "inexact" else None, ConvergenceWarning)
+
+
 class History(NamedTuple):
     """The fields of `history_`."""
 
@@ -130,6 +138,7 @@ def in_users_units(
         doubts=[
             Doubt(_degenerate(scaled, found.H, result.loss)),
             Doubt(diagnosis.undetermined(scaled.problem, result.W, result.H, scaled.unit)),
+            inexactness(result.run),
             *doubts,
         ],
     )

@@ -13,8 +13,9 @@ from gpunmf._fit.options import FactorOptions
 from gpunmf._fit.scaling import Scaled
 from gpunmf._operands.base import digest_of
 from gpunmf._operands.comm import everywhere
-from gpunmf._operands.containers import Data, Names
-from gpunmf._operands.inputs import aligned, check_entries
+from gpunmf._operands.containers import Data, Labels, Names, names_of
+from gpunmf._operands.inputs import aligned, check_entries, clean, tidy
+from gpunmf._operands.labels import are_names, are_places, places_of
 from gpunmf._warnings import warn
 from gpunmf.solvers._state import Pair
 
@@ -98,6 +99,27 @@ def rank_and_start(
     return k, None
 
 
+def known_names(known: Data | None) -> list[str]:
+    rows = names_of(known).rows
+    return list(map(str, rows)) if rows and are_names(rows) else []
+
+
+def _on_features(known: Data, features: Labels) -> Data:
+    """A catalogue may have features that X lacks."""
+    own = names_of(known).columns
+    if not own or not features or len(own) <= len(features):
+        return known
+    if are_places(own) or are_places(features):
+        return known
+    places = places_of(features, own, "X's features", "known")
+    first = own[min(set(range(len(own))) - set(places))]
+    warn(
+        f"X lacks {len(own) - len(places)} of the {len(own)} features of the known components, "
+        f"such as {first!r}. Those are left out."
+    )
+    return tidy(to_host(clean(known, "known", least_rows=0))[:, places])
+
+
 def checked_known(
     context: Context[FactorOptions], known: Data | None, least_rank: int | None = None
 ) -> HostArray | None:
@@ -113,7 +135,10 @@ def checked_known(
     k = least_rank or context.options.n_components
     m = context.matrix.shape[1]
     with comm.agreeing():
-        known = checked_factor(known, "known", (None, None), Names(columns=context.names.columns))
+        features = context.names.columns
+        known = checked_factor(
+            _on_features(known, features), "known", (None, None), Names(columns=features)
+        )
         if known.shape[1] != m:
             turn = " Pass its transpose." if len(known) == m else ""
             raise ValueError(
@@ -136,14 +161,14 @@ def _working_sizes(scaled: Scaled, known: HostArray | None, k: int) -> HostArray
     """What the loop's components are, against the user's.
 
     Under the volume penalty each sums to 1. Otherwise known ones are brought to the size of a
-    start's, by a power of 2, unless a penalty depends on their size.
+    start's, by a power of 2, unless a penalty or `sum_to_one` depends on their size.
     """
     sizes = np.ones(k)
     if scaled.context.options.alpha_volume:
         if known is not None:
             sizes[: len(known)] = 1 / known.sum(axis=1)
         return sizes * scaled.unit_H
-    if known is not None and not scaled.problem.penalised:
+    if known is not None and not (scaled.problem.penalised or scaled.problem.total):
         usual = math.sqrt(scaled.problem.X.summary.magnitude or 1.0) * scaled.unit_H
         sizes[: len(known)] = 2.0 ** np.round(np.log2(usual) - np.log2(known.max(axis=1)))
     return sizes

@@ -104,7 +104,7 @@ def open_study(
             alone,
             observations,
             may_stream=solver._traits.streams and Feature.CROSS_VALIDATION not in features,
-            wide=all_known and not options.loss.is_least_squares,
+            wide=all_known and not options.loss.has_exact_rows,
         )
         scaled = with_components(scaled, known, ks[-1])
         compresses = _compresses(context, scaled.problem, solver, ks, features)

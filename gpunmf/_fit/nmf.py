@@ -13,6 +13,7 @@ from gpunmf._engine.fixed_H import exacting
 from gpunmf._engine.loop import Controls, Run, Starts
 from gpunmf._engine.restarts import default_solver, run_restarts
 from gpunmf._engine.starts.choice import default_starts, fit_starts
+from gpunmf._engine.starts.fractions import fraction_starts
 from gpunmf._engine.starts.random import restart_seeds
 from gpunmf._engine.volume import with_volume
 from gpunmf._fit.context import Context
@@ -27,7 +28,7 @@ from gpunmf._operands.containers import Data
 from gpunmf._operands.resident import Sparse
 from gpunmf._warnings import warn
 from gpunmf.solvers._base import Solver
-from gpunmf.solvers._problems import Problem
+from gpunmf.solvers._problems import NO_PENALTY, Problem
 from gpunmf.solvers._state import Pair
 
 
@@ -73,7 +74,7 @@ def fit_nmf(context: Context[NmfOptions], given: Given) -> Fitted:
     # The result, and any reason to doubt it.
     if plateau := diagnosis.plateau(problem, by_default, options.init, run, options.tol):
         run.outcome = "stalled"
-    result = finish(problem, solver, run, _polish(options, run, by_default))
+    result = finish(problem, solver, run, _polish(scaled, run, by_default), scaled.pruning)
     doubts = [
         Doubt(plateau, ConvergenceWarning),
         Doubt(diagnosis.escaped(problem, result, start)),
@@ -102,14 +103,14 @@ def _scaled(
     solver: Solver,
     known: HostArray | None,
 ) -> Scaled:
-    """Multiplicative steps need float64 to solve for W alone exactly."""
+    """Multiplicative steps alone need float64 to solve for W alone exactly."""
     options = context.options
     all_known = known is not None and options.n_components in ("auto", len(known))
     return scale(
         context,
         observations,
         may_stream=solver._traits.streams and not options.alpha_graph,
-        wide=all_known and not options.loss.is_least_squares,
+        wide=all_known and not options.loss.has_exact_rows,
     )
 
 
@@ -140,16 +141,16 @@ def _fit_W_alone(
 
     Only `tol=0` asks for the chosen solver's own iterates.
     """
-    assert problem.known is not None
+    assert scaled.known is not None
     options = scaled.context.options
     limits = Controls(options.max_iter, options.tol)
     if options.tol > 0:
         solver = default_solver(problem.loss)
-        limits = exacting(problem.loss, options.max_iter, options.tol)
+        limits = scaled.tightened(exacting(problem.loss, options.max_iter, options.tol))
     shuffle = problem.shuffle and options.tol == 0
     fixed = replace(problem, update_H=False, shuffle=shuffle)
     with scaled.context.controls(1, scaled.objective_unit, checkpoint, limits) as controls:
-        result = refitted(fixed, problem.known, controls, solver)
+        result = refitted(fixed, scaled.exact_H(scaled.known), controls, solver, scaled.pruning)
     doubt = exhaustion([result.run.outcome == "exhausted"], limits.max_iter, limits.tol)
     return in_users_units(replace(scaled, problem=fixed), result, weights, [doubt])
 
@@ -159,15 +160,22 @@ def _starts(
 ) -> tuple[Problem, Starts[Pair]]:
     if custom is not None:
         return problem, lambda _: custom
+    limits = Controls(options.max_iter, options.tol)
+    if problem.total:
+        plain = replace(problem, total=0.0, penalty_W=NO_PENALTY, penalty_H=NO_PENALTY)
+        plain, starts = _starts(plain, k, options, None, by_default)
+        starts = fraction_starts(plain, k, starts, problem.total, limits)
+        return replace(problem, reserved=plain.reserved), starts
     seeds = restart_seeds(problem.seed, options.n_init)
     if by_default and options.init is None:
-        return default_starts(problem, k, seeds, Controls(options.max_iter, options.tol))
+        return default_starts(problem, k, seeds, limits)
     return problem, fit_starts(problem, k, options.init, seeds)
 
 
-def _polish(options: NmfOptions, run: Run[Pair], by_default: bool) -> Controls | None:
+def _polish(scaled: Scaled, run: Run[Pair], by_default: bool) -> Controls | None:
     """A last solve for W leaves a paper's own iterate, so it waits until that has converged."""
-    own_method = by_default or options.alpha_volume > 0
+    options = scaled.context.options
+    own_method = by_default or options.alpha_volume > 0 or options.sum_to_one
     ended = run.outcome == "converged" or (own_method and run.outcome == "exhausted")
     wanted = ended and options.tol > 0 and not options.alpha_graph
-    return options.transform_controls if wanted else None
+    return scaled.tightened(options.transform_controls) if wanted else None

@@ -48,6 +48,8 @@ LOSS_NAME = Rule(
 )
 INITS = one_of("random", "nndsvd", "nndsvda", "nndsvdar", "custom")
 AFFINITIES = one_of("nearest_neighbors", "rbf", "linear", "adjacency", "precomputed")
+USUAL_THRESHOLD = 12.0
+"""Of `prune=True`."""
 
 
 def _solver_among(choices: dict[str, type[Solver]]) -> Rule:
@@ -125,6 +127,8 @@ class FactorOptions(Options):
     alpha_graph: float = option(NONNEGATIVE, 0.0)
     alpha_volume: float = option(NONNEGATIVE, 0.0)
     normalize: str | None = option(one_of(*NORMS) | NONE, None)
+    sum_to_one: bool = option(BOOLEAN, False)
+    prune: bool | float = option(BOOLEAN | NONNEGATIVE, False)
 
     @functools.cached_property
     def loss(self) -> _losses.Loss:
@@ -134,6 +138,10 @@ class FactorOptions(Options):
     def strength_on_H(self) -> float:
         """`alpha_H` as a number."""
         return float(self.alpha_W if self.alpha_H == "same" else self.alpha_H)
+
+    @property
+    def prune_threshold(self) -> float:
+        return USUAL_THRESHOLD * self.prune if BOOLEAN.accepts(self.prune) else float(self.prune)
 
     @property
     def transform_controls(self) -> Controls:

@@ -27,6 +27,9 @@ class Feature(enum.Enum):
     PENALTY_ON_H = enum.auto()
     VOLUME = enum.auto()
     GRAPH = enum.auto()
+    SUM_TO_ONE = enum.auto()
+    PRUNE = enum.auto()
+    NORMALIZE = enum.auto()
     SHUFFLE = enum.auto()
     RESTARTS = enum.auto()
     ONE_START = enum.auto()
@@ -92,6 +95,28 @@ CONFLICTS = (
         "alpha_volume takes no other penalty. Set alpha_W and alpha_H to 0.",
     ),
     Conflict(
+        {F.SUM_TO_ONE},
+        DIVERGENCES,
+        "sum_to_one needs the Frobenius loss. Use beta_loss='frobenius'.",
+    ),
+    Conflict(
+        {F.SUM_TO_ONE},
+        {F.VOLUME, F.NORMALIZE},
+        "sum_to_one sets the size of the components, and so do alpha_volume and normalize. Drop "
+        "one of them.",
+    ),
+    Conflict(
+        {F.SUM_TO_ONE, F.PRUNE},
+        {F.GRAPH},
+        "sum_to_one and prune fit each sample alone, and alpha_graph ties them together. Set "
+        "alpha_graph=0.",
+    ),
+    Conflict(
+        {F.PRUNE},
+        {F.OTHER_LOSS},
+        "prune needs the Frobenius or Kullback-Leibler loss. Use one of those.",
+    ),
+    Conflict(
         {F.SERIAL_ORDER},
         {F.SHARDED, F.GPU},
         "The cyclic and permuted orders run only on the CPU of one process. Use order='colour'.",
@@ -108,6 +133,7 @@ ABILITY_FOR = {
     F.SHUFFLE: Ability.SHUFFLE,
     F.NEGATIVE: Ability.NEGATIVE,
     F.VOLUME: Ability.VOLUME,
+    F.SUM_TO_ONE: Ability.FRACTIONS,
     F.KNOWN: Ability.KNOWN,
     F.FIXED_H: Ability.FIXED_H,
 }
@@ -119,10 +145,16 @@ def present(candidates: dict[Feature, object]) -> frozenset[Feature]:
     return frozenset(feature for feature, holds in candidates.items() if holds)
 
 
-def loss_features(options: FactorOptions) -> frozenset[Feature]:
-    if options.loss.is_least_squares:
-        return frozenset()
-    return frozenset({F.KULLBACK_LEIBLER if options.loss.takes_masks else F.OTHER_LOSS})
+def row_features(options: FactorOptions) -> frozenset[Feature]:
+    """Those of the options that also hold for new rows."""
+    divergence = F.KULLBACK_LEIBLER if options.loss.takes_masks else F.OTHER_LOSS
+    asked: dict[Feature, object] = {
+        divergence: not options.loss.is_least_squares,
+        F.SUM_TO_ONE: options.sum_to_one,
+        F.PRUNE: options.prune,
+        F.NORMALIZE: options.normalize,
+    }
+    return present(asked)
 
 
 def features_of(options: FactorOptions) -> frozenset[Feature]:
@@ -137,14 +169,15 @@ def features_of(options: FactorOptions) -> frozenset[Feature]:
         F.RESTARTS: options.n_init > 1,
         F.ONE_START: options.init in ("nndsvd", "nndsvda", "custom"),
     }
-    return present(asked) | loss_features(options)
+    return present(asked) | row_features(options)
 
 
 def weighs_each_entry(features: Set[Feature]) -> bool:
-    """Otherwise a rescaling of X can stand for any weights. That would rescale a penalty too."""
+    """Otherwise a rescaling of X can stand for any weights. That would rescale a penalty too,
+    or a row's sum."""
     return bool(
         features & {F.MISSING, F.ENTRY_WEIGHTS, F.CROSS_VALIDATION}
-        or (F.ROW_WEIGHTS in features and features & {F.PENALTY_ON_W, F.GRAPH})
+        or (F.ROW_WEIGHTS in features and features & {F.PENALTY_ON_W, F.GRAPH, F.SUM_TO_ONE})
         or (F.COLUMN_WEIGHTS in features and features & {F.PENALTY_ON_H, F.VOLUME})
     )
 

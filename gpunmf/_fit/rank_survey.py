@@ -84,7 +84,9 @@ def _trial(
     (W,) = p.ops.to_host(fit.W)
     (H,) = p.ops.to_host(fit.H)
     held_out = cross_validation.held_out_loss(p.loss, part, W, H)
-    trained = reported_loss(p.loss, p.X, fit.W, fit.H) if p.penalised else run.objectives[-1]
+    trained = run.objectives[-1]
+    if p.penalised or not p.update_H:
+        trained = reported_loss(p.loss, p.X, fit.W, fit.H)
     return _Trial(
         held_out_error=study.scaled.error(max(held_out, 0.0)),
         training_error=study.scaled.error(max(trained, 0.0) / max(1, p.X.observed)),

@@ -8,8 +8,11 @@ import numpy as np
 
 from gpunmf._backends.memory import on_gpu, to_host
 from gpunmf._backends.types import Array, Factor, FloatType, HostArray, Matrix
+from gpunmf._engine.loop import Controls
+from gpunmf._engine.pruning import Pruning
 from gpunmf._fit.context import Context
 from gpunmf._fit.options import FactorOptions
+from gpunmf._fit.pairings import Feature
 from gpunmf._fit.weights import Observations, warn_of_unobserved
 from gpunmf._operands.base import Operand, Resident
 from gpunmf._operands.comm import everywhere
@@ -45,6 +48,9 @@ class Scaled:
     scale_H: HostArray | None = None
     known: HostArray | None = None
     """The components that come back exactly as they were given."""
+    is_weighted: bool = False
+    spread: float = 1.0
+    """The largest of what the components were divided by, over the least."""
 
     @property
     def unit(self) -> float:
@@ -54,6 +60,20 @@ class Scaled:
     @property
     def objective_unit(self) -> float:
         return power(self.unit, self.problem.loss.degree) * self.unit_of_weights
+
+    @property
+    def pruning(self) -> Pruning | None:
+        """Counts and weights say how large the noise is. Otherwise each row's residual does."""
+        if not (threshold := self.context.options.prune_threshold):
+            return None
+        knows_noise = self.is_weighted or not self.problem.loss.is_least_squares
+        return Pruning(threshold, self.objective_unit if knows_noise else None)
+
+    def tightened(self, limits: Controls) -> Controls:
+        """For an exact solve, whose bound must still hold in the user's sizes of components."""
+        if not self.problem.loss.has_exact_rows:
+            return limits
+        return replace(limits, tol=limits.tol / self.spread)
 
     def error(self, loss: float) -> float:
         """The root of twice a loss, in the user's units."""
@@ -66,6 +86,7 @@ class Scaled:
             self,
             scale_W=(1.0 if self.scale_W is None else self.scale_W) / by,
             scale_H=(1.0 if self.scale_H is None else self.scale_H) * by,
+            spread=self.spread * float(by.max() / by.min()),
             known=None if self.known is None else self.known / by[: len(self.known), None],
         )
 
@@ -92,6 +113,14 @@ class Scaled:
 
     def import_H(self, components: Matrix) -> Factor:
         return self._imported(to_host(components).T, self.unit_H, self.scale_H)
+
+    def exact_H(self, components: Matrix) -> Factor:
+        """The first components, not rounded to X's type, which alike ones could not bear."""
+        if self.scale_H is None and components.dtype == self.given.dtype:
+            return self.import_H(components)
+        scale = 1.0 if self.scale_H is None else self.scale_H[..., : len(components)]
+        H = to_host(components).T.astype(float, order="C") / self.unit_H * scale
+        return self.context.ops.asarray(H[None])
 
     def users_W(self, W: Factor) -> Matrix:
         """On the backend."""
@@ -194,19 +223,21 @@ def scale(
             wide or loss.overflows(given) or (fixed_H is None and _lost_in_rounding(given, options))
         ):
             X, _ = placed(unit, np.dtype(float))
-    warn_of_unobserved(observations, context.comm, columns_too=fixed_H is None)
+    warn_of_unobserved(observations, context, columns_too=fixed_H is None)
 
-    unit_H = math.sqrt(unit)
+    unit_H = unit if options.sum_to_one else math.sqrt(unit)
     if fixed_H is not None:
         unit_H = unit_for(float(to_host(fixed_H).max()), 2 * loss.highest_power)
+    total = unit_H / unit if options.sum_to_one else 0.0
     scaled = Scaled(
         context,
-        Problem(X, loss=loss, update_H=fixed_H is None),
+        Problem(X, loss=loss, update_H=fixed_H is None, total=total),
         given,
         unit_W=unit / unit_H,
         unit_H=unit_H,
         unit_of_weights=observations.unit,
         scale_W=None if scales is None else scales.rows[:, None],
         scale_H=None if scales is None else scales.columns[:, None],
+        is_weighted=Feature.WEIGHTS in observations.features,
     )
     return _with_penalties(scaled)

@@ -10,12 +10,13 @@ from gpunmf._engine import diagnosis
 from gpunmf._engine.finishing import tidied
 from gpunmf._engine.fixed_H import solve_W
 from gpunmf._engine.loop import Controls
+from gpunmf._engine.pruning import pruned
 from gpunmf._engine.restarts import default_solver
 from gpunmf._fit.context import Context
-from gpunmf._fit.fitted import Doubt, exhaustion
+from gpunmf._fit.fitted import Doubt, exhaustion, inexactness
 from gpunmf._fit.given_factors import checked_H
 from gpunmf._fit.options import FactorOptions, NmfOptions
-from gpunmf._fit.pairings import Feature, choose_solver, loss_features, refuse_conflicts
+from gpunmf._fit.pairings import Feature, choose_solver, refuse_conflicts, row_features
 from gpunmf._fit.preparation import Step, prepared
 from gpunmf._fit.scaling import Scaled, scale
 from gpunmf._fit.weights import KeptWeights, observe
@@ -83,11 +84,14 @@ class Solved:
 
 def _solved(scaled: Scaled, components: Matrix, solver: Solver, controls: Controls) -> Solved:
     problem = scaled.problem
-    run = solve_W(problem, scaled.import_H(components), controls, solver=solver)
+    run = solve_W(problem, scaled.exact_H(components), controls, solver=solver)
     found = tidied(problem, solver, run.result)
+    if scaled.pruning is not None:
+        found = Pair(pruned(problem, found.W, found.H, scaled.pruning), found.H)
     doubts = [
         Doubt(diagnosis.undetermined(problem, found.W, found.H, scaled.unit)),
         exhaustion([run.outcome == "exhausted"], controls.max_iter, scaled.context.options.tol),
+        inexactness(run),
     ]
     return Solved(scaled, found, run.iterations[-1], doubts)
 
@@ -100,7 +104,7 @@ def transform(
         context = replace(context, matrix=prepared(context.matrix, model.preparation))
     observations = observe(context, mask, weights, model.weights.columns)
     with context.comm.agreeing():
-        refuse_conflicts(loss_features(options) | observations.features)
+        refuse_conflicts(row_features(options) | observations.features)
     components = model.as_penalised
     scaled = scale(context, observations, fixed_H=components)
     solved = _solved(scaled, components, default_solver(options.loss), options.transform_controls)

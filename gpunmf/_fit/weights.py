@@ -183,7 +183,10 @@ def observe(
     return _by_lines(context, mask, lines)
 
 
-def warn_of_unobserved(observations: Observations, comm: Comm, columns_too: bool) -> None:
+def warn_of_unobserved(
+    observations: Observations, context: Context[FactorOptions], columns_too: bool
+) -> None:
+    comm = context.comm
     totals = observations.lines
     if (observed := observations.observed) is not None:
         totals = Lines(observed.row_weights(), comm.total(observed.T.row_weights()))
@@ -192,7 +195,8 @@ def warn_of_unobserved(observations: Observations, comm: Comm, columns_too: bool
     sides = {"row": totals.rows, "column": totals.columns} if columns_too else {"row": totals.rows}
     for word, weights in sides.items():
         if len(empty := np.flatnonzero(weights == 0)):
+            summed = word == "row" and context.options.sum_to_one
             warn(
                 f"{len(empty)} {word}(s) of X have nothing observed, first {word} {empty[0]}; "
-                "their factors are zero."
+                f"their {'fractions mean nothing' if summed else 'factors are zero'}."
             )

@@ -45,6 +45,8 @@ class Loss:
     is_least_squares: ClassVar[bool] = False
     """Whether a Gram matrix and a cross product are all that a half-step needs."""
     takes_masks: ClassVar[bool] = False
+    has_exact_rows: ClassVar[bool] = False
+    """Whether the backends can solve for a row of W exactly."""
 
     def terms(self, xp: Namespace, X: Array, P: Array) -> Terms:
         raise NotImplementedError

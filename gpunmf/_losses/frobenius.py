@@ -17,6 +17,7 @@ class Frobenius(Loss):
 
     is_least_squares = True
     takes_masks = True
+    has_exact_rows = True
 
     @property
     def highest_power(self) -> float:

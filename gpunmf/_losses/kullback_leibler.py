@@ -19,6 +19,7 @@ class KullbackLeibler(Loss):
     degree: float = 1.0
 
     takes_masks = True
+    has_exact_rows = True
 
     def terms(self, xp: Namespace, X: Array, P: Array) -> Terms:
         ratio = X / P

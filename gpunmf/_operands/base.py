@@ -276,6 +276,10 @@ class Resident(Operand):
     def dense_rows(self, start: int, stop: int) -> Matrix:
         raise NotImplementedError
 
+    def row_squares(self) -> Array:
+        """Each row's sum of squares, with no weights."""
+        raise NotImplementedError
+
     def dense_blocks(self, copies: int = 0) -> Iterator[tuple[slice, Matrix]]:
         """All the rows, few enough at a time for so many temporaries of their size."""
         n, m = self.shape

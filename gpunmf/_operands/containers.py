@@ -130,26 +130,3 @@ def unwrapped(X: Data, name: str) -> Any:
     if (is_array and not hasattr(X, "to_memory")) or is_list:
         return X
     raise NotAMatrixError(f"{name} is a {type(X).__name__}, not a matrix. {_advice(X)}.")
-
-
-def _are_places(labels: list[Any]) -> bool:
-    return labels == list(range(len(labels)))
-
-
-def order_of(given: Labels, wanted: Labels, refusal: str | None) -> list[int] | None:
-    """Where each wanted label is among the given ones, or None to go by position.
-
-    Labels that differ raise the `refusal`, unless there is none or either side only counts.
-    """
-    if given is None or wanted is None or given == wanted or len(given) != len(wanted):
-        return None
-    places = {label: place for place, label in enumerate(given)}
-    if len(places) == len(wanted) and places.keys() == set(wanted):
-        return [places[label] for label in wanted]
-    if refusal is None or _are_places(given) or _are_places(wanted):
-        return None
-    if lacking := [label for label in wanted if label not in places]:
-        raise ValueError(
-            f"{refusal} lacks {len(lacking)} of X's, such as {lacking[0]!r}. Use the same names."
-        )
-    raise ValueError(f"{refusal} repeats some, so they cannot be matched. Put them in X's order.")

@@ -11,7 +11,8 @@ from gpunmf._backends.memory import is_sparse, on_gpu, to_host
 from gpunmf._backends.records import BAD_INDICES
 from gpunmf._backends.types import FloatType
 from gpunmf._operands.base import Summary
-from gpunmf._operands.containers import Data, Names, names_of, order_of, unwrapped
+from gpunmf._operands.containers import Data, Names, names_of, unwrapped
+from gpunmf._operands.labels import order_of
 from gpunmf._operands.on_disk import OnDisk, by_blocks, in_memory
 
 
@@ -117,9 +118,7 @@ def aligned(given: Data, name: str, like: Names) -> Any:
     matrix, own = clean(given, name, least_rows=0), names_of(given)
     if (rows := order_of(own.rows, like.rows, None)) is not None:
         matrix = matrix[rows]
-    if (
-        columns := order_of(own.columns, like.columns, f"Among its columns' names, {name}")
-    ) is not None:
+    if (columns := order_of(own.columns, like.columns, name)) is not None:
         matrix = matrix[:, columns]
     return tidy(matrix) if rows or columns else matrix
 

@@ -9,7 +9,7 @@ from scipy.special import xlogy
 
 from gpunmf._backends.memory import to_host
 from gpunmf._backends.records import Csr
-from gpunmf._backends.types import Factor, HostArray, Matrix
+from gpunmf._backends.types import Array, Factor, HostArray, Matrix
 from gpunmf._operands.base import Resident, Summary, digest_of
 from gpunmf._operands.observed import Lines, Observed
 from gpunmf._operands.resident import resident
@@ -70,6 +70,9 @@ class Masked(Resident):
 
     def times(self, H: Factor) -> Factor:
         return self.values.times(H)
+
+    def row_squares(self) -> Array:
+        return self.plain.row_squares()
 
     def observed_sums(self, other: Factor) -> Factor:
         return self.weighting.sums(self.ops, other)

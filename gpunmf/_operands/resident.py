@@ -61,7 +61,8 @@ class Dense(Resident):
         return self.array[start:stop, :]
 
     def row_squares(self) -> Array:
-        xp, ranges = self.ops.xp, self.ops.row_ranges(*self.shape)
+        xp = self.ops.xp
+        ranges = list(self.ops.row_ranges(*self.shape)) or [(0, 0)]
         return xp.concat([xp.sum(self.array[a:b, :] ** 2, axis=1) for a, b in ranges])
 
     def widened(self) -> "Dense":

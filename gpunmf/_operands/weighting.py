@@ -1,9 +1,9 @@
-"""The weights of each row's entries on the backend, and the two operations that use them."""
+"""The weights of each row's entries on the backend, and the operations that use them."""
 
 from dataclasses import dataclass
 
 from gpunmf._backends.protocol import Backend
-from gpunmf._backends.records import Mask, Sweeps, Swept
+from gpunmf._backends.records import Mask, RowSystem, Sweeps, Swept
 from gpunmf._backends.types import Factor
 from gpunmf._operands.comm import Comm
 
@@ -20,6 +20,18 @@ class Weighting:
         other = other if self.across is None else other * self.across
         whole = self.mask.complement[:, None] * ops.column_sums(other)
         return ops.xp.maximum(whole + ops.sparse_product(self.mask.pattern, other), 0.0)
+
+    def wide_sums(self, ops: Backend, other: Factor) -> Factor:
+        """The same in float64, which is the type of `other`."""
+        other = other if self.across is None else other * ops.asarray(self.across, float)
+        whole = ops.asarray(self.mask.complement, float)[:, None] * ops.column_sums(other)
+        return ops.xp.maximum(whole + ops.wide_product(self.mask.pattern, other), 0.0)
+
+    def system(self, ops: Backend, other: Factor, cross: Factor) -> RowSystem:
+        other = ops.asarray(other, float)
+        if self.across is not None:
+            other = other * ops.xp.sqrt(ops.asarray(self.across, float))
+        return RowSystem(ops.gram(other), cross, self.mask, other)
 
     def sweep(
         self,

@@ -6,15 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import ExactRule, RowSystem
 from gpunmf._backends.types import Factor, HostArray
-from gpunmf._engine.fixed_H import solve_W
-from gpunmf._engine.loop import Controls
 from gpunmf._operands.comm import Comm
 from gpunmf._operands.resident import resident
 from gpunmf._programs.genes import Survey, count_blocks
-from gpunmf.solvers._problems import Problem
 
-EXACT = Controls(max_iter=300, tol=1e-4)
 WIDE = np.dtype(float)
 
 
@@ -31,20 +28,10 @@ class Refit(NamedTuple):
 
 
 def nonnegative_least_squares(ops: Backend, gram: HostArray, cross: HostArray) -> HostArray:
-    """For each row c of `cross`, the w ≥ 0 that minimises w G wᵀ − 2 w cᵀ.
-
-    With G = Hᵀ H, that is fitting k numbers a row to H. Rows are brought to one size first.
-    """
-    if not cross.any():
-        return np.zeros(cross.shape)
-    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-    values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
-    roots = np.sqrt(np.maximum(values, 1e-12))
-    targets = cross / lengths @ vectors / roots
-    sizes = np.linalg.norm(targets, axis=1, keepdims=True)
-    X = resident(ops, (targets / np.where(sizes > 0, sizes, 1)).astype(np.float32))
-    H = ops.asarray(np.ascontiguousarray((vectors * roots).T)[None], X.dtype)
-    return ops.to_host(solve_W(Problem(X), H, EXACT).result.W)[0] * sizes / lengths
+    """For each row c of `cross`, the w ≥ 0 that minimises w G wᵀ − 2 w cᵀ."""
+    system = RowSystem(ops.asarray(gram[None]), ops.asarray(cross[None]))
+    found = ops.exact_rows(ops.xp.zeros_like(system.cross), system, ExactRule())
+    return np.asarray(ops.to_host(found.factor)[0])
 
 
 def summing_to_one(rows: HostArray) -> HostArray:

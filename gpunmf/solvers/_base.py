@@ -27,6 +27,7 @@ class Ability(enum.Enum):
     NEGATIVE = "allow_negative=True"
     KNOWN = "known components"
     VOLUME = "alpha_volume"
+    FRACTIONS = "sum_to_one=True"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,22 +15,23 @@ import numpy as np
 
 from gpunmf._backends.constants import MAX_SWEEPS
 from gpunmf._backends.fused import HalsRule, SideRule
-from gpunmf._backends.records import Sweeps, Swept
+from gpunmf._backends.records import Sweeps
 from gpunmf._backends.types import Array, Factor, Gram, HostArray
 from gpunmf._operands.base import ByRow, Resident
-from gpunmf._operands.weighting import Weighting
 from gpunmf.solvers import _hals_control as control
 from gpunmf.solvers._base import Ability, Solver, Traits, per_restart, shifted
 from gpunmf.solvers._batch import Batch
+from gpunmf.solvers._fractions import Fractions
+from gpunmf.solvers._half_step import HalfStep, half_step
 from gpunmf.solvers._hals_control import Momentum
 from gpunmf.solvers._hals_state import FixedState, FusedBatch, FusedFixedBatch, HalsState
-from gpunmf.solvers._problems import Penalty, Problem
-from gpunmf.solvers._state import Pair, PairState
+from gpunmf.solvers._problems import Problem
+from gpunmf.solvers._state import Crossed, Pair, PairState
 from gpunmf.solvers._volume import MinimumVolume
 
 OF_SWEEPS = frozenset({Ability.MASK, Ability.FIXED_H, Ability.NEGATIVE, Ability.KNOWN})
 WITHOUT_MOMENTUM = Traits(
-    abilities=OF_SWEEPS | {Ability.VOLUME},
+    abilities=OF_SWEEPS | {Ability.VOLUME, Ability.FRACTIONS},
     overshoots=True,
     measures_exactly=True,
     reaches_zero=True,
@@ -41,55 +42,6 @@ FIXED_SWEEPS = 8
 SETTLED = 8
 """With H fixed, a first sweep ends the fit if it moves W by less than so many units in the last
 place, or by less than a tenth of `tol`."""
-
-
-class HalfStep(NamedTuple):
-    """One factor's least-squares problem: the other factor, its Gram matrix, and X times it."""
-
-    other: Factor
-    gram: Gram
-    cross: Factor
-    weighting: Weighting | None
-    penalty: Penalty
-
-
-def descend(p: Problem, F: Factor, half: HalfStep, how: Sweeps) -> Swept:
-    l1, l2 = half.penalty
-    if half.weighting is not None:
-        return half.weighting.sweep(p.ops, F, half.other, half.cross, l1, l2, how)
-    return p.ops.sweep(F, shifted(p.ops, half.gram, l2), half.cross, l1, how)
-
-
-def _descend_shuffled(
-    p: Problem, F: Factor, half: HalfStep, how: Sweeps, order: HostArray
-) -> Swept:
-    """With the components in another order, and no momentum."""
-
-    def columns(array: Array, by: HostArray) -> Array:
-        return p.ops.xp.take(array, p.ops.asarray(by), axis=2)
-
-    def square(gram: Gram, by: HostArray) -> Gram:
-        return columns(columns(gram, by).mT, by).mT
-
-    half = half._replace(
-        other=columns(half.other, order),
-        gram=square(half.gram, order),
-        cross=columns(half.cross, order),
-    )
-    swept = descend(p, columns(F, order), half, how)
-    back = np.argsort(order)
-    updated = columns(swept.updated, back)
-    return swept._replace(updated=updated, extrapolated=updated, gram=square(swept.gram, back))
-
-
-def _half_step(
-    p: Problem, F: Factor, half: HalfStep, how: Sweeps, iteration: int, side: int
-) -> Swept:
-    if not p.shuffle:
-        return descend(p, F, half, how)
-    free = np.random.default_rng([p.seed, iteration, side]).permutation(F.shape[2] - how.fixed)
-    order = np.r_[: how.fixed, how.fixed + free]
-    return _descend_shuffled(p, F, half, how, order)
 
 
 class _Pass(NamedTuple):
@@ -143,6 +95,8 @@ class HALS(Solver):
     def _method(self, problem: Problem) -> Solver:
         if not problem.update_H:
             return FixedHALS(self.max_sweeps, self.sweep_tol, self.extrapolate)
+        if problem.total:
+            return Fractions()
         return self if problem.volume is None else MinimumVolume()
 
     def _how(
@@ -204,7 +158,7 @@ class HALS(Solver):
                 w, cross_H = block.sweep_through(H, W, gram, penalty.l1, how)
             else:
                 half = HalfStep(H, s.gram_H, block.times(H), block.weighting, penalty)
-                w = _half_step(p, W, half, how, iteration, side=0)
+                w = half_step(p, W, half, how, iteration, side=0)
                 cross_H = block.T.times(w.extrapolated)
             return _Pass(w.updated, w.extrapolated, w.gram, w.changes, cross_H)
 
@@ -217,7 +171,7 @@ class HALS(Solver):
         w = self._sweep_W(p, s, iteration)
         half = HalfStep(w.extrapolated, w.gram, w.cross_H, p.X.column_weighting, p.penalty_H)
         how = self._how(s.sweeps_H, s.factors.H, s.momentum, iteration, p.fixed)
-        h = _half_step(p, s.H_extrapolated, half, how, iteration, side=1)
+        h = half_step(p, s.H_extrapolated, half, how, iteration, side=1)
 
         varying = h.objective + p.penalty_on_W(w.extrapolated) if p.penalised else h.objective
         rebalances = iteration % control.DRIFT_PERIOD == 0 and self._keeps_balance(p)
@@ -268,12 +222,15 @@ class FixedHALS(HALS):
     _state = FixedState
 
     def _start(self, problem: Problem, factors: Pair) -> PairState:
+        if not isinstance(factors, Crossed):
+            H = factors.H
+            factors = Crossed(factors.W, H, problem.ops.gram(H), problem.X.times(H))
         return FixedState(
-            factors=factors,
+            factors=Pair(factors.W, factors.H),
             objective=per_restart(factors.W, np.inf),
             W_extrapolated=factors.W,
-            gram_H=problem.ops.gram(factors.H),
-            cross=problem.X.times(factors.H),
+            gram_H=factors.gram,
+            cross=factors.cross,
             momentum=Momentum.first(factors.W),
         )
 
@@ -286,12 +243,8 @@ class FixedHALS(HALS):
     def _batch(self, problem: Problem, state: FixedState) -> Batch:  # type: ignore[override]
         p = problem
         if not (p.shuffle or p.X.weighting or p.comm.size > 1):
-            H = state.factors.H
             side = SideRule(*p.penalty_W, min(self.max_sweeps, FIXED_SWEEPS))
-            constant = p.X.read(p.penalty_H.of(p.ops, H)).item() if any(p.penalty_H) else 0.0
-            rule = HalsRule(
-                side, side, p.baseline + constant, self.sweep_tol, bool(self.extrapolate)
-            )
+            rule = HalsRule(side, side, p.baseline, self.sweep_tol, bool(self.extrapolate))
             fused = p.ops.fused_sweeps(state.gram_H, state.as_iterates(side.most_sweeps), rule)
             if fused is not None:
                 return FusedFixedBatch(fused, state, self._settled(p))
@@ -304,11 +257,10 @@ class FixedHALS(HALS):
         count = per_restart(H, min(self.max_sweeps, FIXED_SWEEPS))
         how = self._how(count, s.factors.W, s.momentum, iteration)
         half = HalfStep(H, s.gram_H, s.cross, p.X.weighting, p.penalty_W)
-        w = _half_step(p, s.W_extrapolated, half, how, iteration, side=0)
+        w = half_step(p, s.W_extrapolated, half, how, iteration, side=0)
 
         varying = p.X.reduce(w.objective)
         moved = p.X.reduce(w.changes[:, 0])
-        varying = varying + p.penalty_H.of(p.ops, H) if any(p.penalty_H) else varying
         varying, moved = p.X.read_all(varying, moved)
         objective = p.baseline + varying
         rose = objective > s.objective

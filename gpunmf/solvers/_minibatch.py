@@ -16,7 +16,7 @@ from gpunmf._backends.records import StepRule, Sweeps
 from gpunmf._backends.types import Array, Factor, HostArray, Sums
 from gpunmf._operands.base import Resident
 from gpunmf.solvers._base import Solver, per_restart, shifted
-from gpunmf.solvers._hals import HalfStep, descend
+from gpunmf.solvers._half_step import HalfStep, descend
 from gpunmf.solvers._problems import Penalty, Problem
 from gpunmf.solvers._state import OnHost, Pair, PairState, Record
 

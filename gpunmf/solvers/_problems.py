@@ -75,6 +75,8 @@ class Problem:
     known: Factor | None = None
     """H's first columns, for one restart."""
     volume: Volume | None = None
+    total: float = 0.0
+    """What each row of W must sum to, unless it is 0."""
     reserved: int = 0
     """Bytes of the backend's memory that X must leave free, beyond what the solver needs."""
 

@@ -13,7 +13,7 @@ from typing import Annotated, Any, Self, TypeAlias
 import numpy as np
 
 from gpunmf._backends.protocol import Backend
-from gpunmf._backends.types import Array, Factor, FloatType, HostArray, Namespace
+from gpunmf._backends.types import Array, Factor, FloatType, Gram, HostArray, Namespace
 from gpunmf._operands.base import float_type_of
 
 OnHost: TypeAlias = Annotated[HostArray, "on the host"]
@@ -98,6 +98,14 @@ class Warm(Pair):
     """A start from a fit to nearly the same data, and whether that had converged."""
 
     converged: OnHost
+
+
+@dataclass(slots=True)
+class Crossed(Pair):
+    """A start for a fixed H, with its Gram matrix and its product with X."""
+
+    gram: Gram
+    cross: Factor
 
 
 def warmth(start: Record) -> list[bool]:

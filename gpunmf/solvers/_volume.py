@@ -17,20 +17,13 @@ import numpy as np
 from gpunmf._backends.records import Sweeps
 from gpunmf._backends.types import Factor, Gram, HostArray
 from gpunmf._operands.base import ByRow, Resident
-from gpunmf.solvers._base import Solver, Traits, column, per_restart
+from gpunmf.solvers._base import Solver, Traits, per_restart
+from gpunmf.solvers._leading import LeadingState
 from gpunmf.solvers._problems import Problem
-from gpunmf.solvers._state import OnHost, Pair, PairState
+from gpunmf.solvers._state import Pair, PairState
 
 SWEEPS_W, SWEEPS_H = 8, 8
 RIDGE = 1e-6
-
-
-@dataclass(slots=True, kw_only=True)
-class VolumeState(PairState):
-    objective: OnHost
-    H_extrapolated: Factor
-    streak: OnHost
-    """Iterations over which the objective has fallen, halved at each rise."""
 
 
 class _Pass(NamedTuple):
@@ -49,21 +42,16 @@ def _following(gram: HostArray, overlap: HostArray) -> HostArray:
 @dataclass(frozen=True)
 class MinimumVolume(Solver):
     _name = "hals"
-    _state = VolumeState
+    _state = LeadingState
     _traits = Traits(monotone=False, overshoots=True, reaches_zero=True)
 
     def _start(self, problem: Problem, factors: Pair) -> PairState:
         ops, xp = problem.ops, problem.ops.xp
         sums = ops.column_sums(factors.H)
         H = problem.holding(xp.where(sums > 0, factors.H / sums, 1 / factors.H.shape[1]))
-        return VolumeState(
-            factors=Pair(factors.W * sums, H),
-            objective=per_restart(H, np.inf),
-            H_extrapolated=H,
-            streak=per_restart(H, 0),
-        )
+        return LeadingState.first(Pair(factors.W * sums, H))
 
-    def _step(self, problem: Problem, state: VolumeState, iteration: int) -> PairState:
+    def _step(self, problem: Problem, state: LeadingState, iteration: int) -> PairState:
         p, ops, ahead, volume = problem, problem.ops, state.H_extrapolated, problem.volume
         assert volume is not None
         gram_ahead = ops.gram(ahead)
@@ -82,12 +70,4 @@ class MinimumVolume(Solver):
 
         match, gram_W, gram_H = p.X.read_all(ops.dot(w.cross_H, H), w.gram, ops.gram(H))
         loss = p.baseline - match + (gram_W * gram_H).sum(axis=(1, 2)) / 2
-        objective = loss + volume.of(gram_H)
-        rose = objective > state.objective
-        momentum = column(ops, np.where(rose, 0, state.streak / (state.streak + 3)), H)
-        return VolumeState(
-            factors=Pair(w.W, H),
-            objective=objective,
-            H_extrapolated=ops.xp.maximum(H + momentum * (H - state.factors.H), 0.0),
-            streak=np.where(rose, state.streak // 2, state.streak + 1),
-        )
+        return state.followed_by(ops, Pair(w.W, H), loss + volume.of(gram_H))

@@ -1,0 +1,71 @@
+"""Matching the names of rows and columns, which some fields spell in more than one way."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+_MUTATION = re.compile(r"([ACGT])>([ACGT])[ _:,.\t]+([ACGT])\1([ACGT])")
+"""A substitution and then its three bases, as in `C>A ACA`."""
+
+
+def spelt_alike(labels: Iterable[Any]) -> list[Any]:
+    """In one spelling for each thing: a mutation type becomes `A[C>A]A`."""
+
+    def usual(label: Any) -> Any:
+        found = isinstance(label, str) and ">" in label and _MUTATION.fullmatch(label)
+        return found.expand(r"\3[\1>\2]\4") if found else label
+
+    return [usual(label) for label in labels]
+
+
+def are_names(labels: Sequence[Any] | None) -> bool:
+    """Numbers only count."""
+    return bool(labels) and all(isinstance(label, str) for label in labels or ())
+
+
+def covers(names: Sequence[Any] | None, wanted: Sequence[Any] | None) -> bool:
+    return bool(names and wanted) and set(spelt_alike(wanted or ())) <= set(
+        spelt_alike(names or ())
+    )
+
+
+def places_of(wanted: Sequence[Any], names: Sequence[Any], whose: str, source: str) -> list[int]:
+    """Where each wanted name is among those of the `source`."""
+    keys = spelt_alike(wanted)
+    given = spelt_alike(names)
+    if keys == given:
+        return list(range(len(given)))
+    places = {key: place for place, key in enumerate(given)}
+    if lacking := [name for name, key in zip(wanted, keys, strict=True) if key not in places]:
+        raise ValueError(
+            f"{source} lacks {len(lacking)} of {whose}, such as {lacking[0]!r}. Use the same names."
+        )
+    needed = set(keys)
+    if len(needed) < len(keys) or sum(key in needed for key in given) > len(needed):
+        raise ValueError(
+            f"Names repeat among {whose}, so they cannot be matched. Give {source} exactly those, "
+            "in the same order."
+        )
+    return [places[key] for key in keys]
+
+
+def are_places(labels: list[Any]) -> bool:
+    return labels == list(range(len(labels)))
+
+
+def order_of(
+    given: list[Any] | None, wanted: list[Any] | None, source: str | None
+) -> list[int] | None:
+    """Where each wanted label is among the given ones, or None to go by position.
+
+    Labels that differ raise an error on the `source`, unless there is none or either side only
+    counts.
+    """
+    if given is None or wanted is None or given == wanted or len(given) != len(wanted):
+        return None
+    try:
+        return places_of(wanted, given, "X's", source or "")
+    except ValueError:
+        if source is None or are_places(given) or are_places(wanted):
+            return None
+        raise
