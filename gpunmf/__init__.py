@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from gpunmf import plot, solvers  # noqa: F401
     from gpunmf._estimators.consensus import ConsensusNMF
     from gpunmf._estimators.function import non_negative_factorization
+    from gpunmf._estimators.matching import match_components
     from gpunmf._estimators.minibatch import MiniBatchNMF
     from gpunmf._estimators.model_files import load
     from gpunmf._estimators.nmf import NMF
@@ -31,6 +32,7 @@ __all__ = [
     "SymNMF",
     "gene_programs",
     "load",
+    "match_components",
     "non_negative_factorization",
     "read_matrix",
     "select_rank",
@@ -47,6 +49,7 @@ _HOMES = {
     "select_rank": "_estimators.rank_selection",
     "RankSelection": "_estimators.rank_selection",
     "gene_programs": "_programs.annotated",
+    "match_components": "_estimators.matching",
     "load": "_estimators.model_files",
     "read_matrix": "_io.read",
     "Sharded": "_operands.comm",

@@ -47,6 +47,12 @@ def _components_of(model: Any) -> Any:
     return np.asarray(to_host(getattr(model, "components_", model)))
 
 
+def _titles(model: Any, k: int, prefix: str = "") -> list[str]:
+    """Known components' names, and the others' numbers."""
+    known = [_short(name) for name in getattr(model, "_component_names", ())][:k]
+    return [*known, *(f"{prefix}{j}" for j in range(len(known), k))]
+
+
 def convergence(models: Any, x: str = "seconds", *, ax: Any = None) -> Any:
     """The objective as fits went on.
 
@@ -118,7 +124,7 @@ def components(
         _legend(
             ax,
             lines,
-            [str(j) for j in range(len(H))],
+            _titles(model, len(H)),
             title="component",
             ncols=math.ceil(len(H) / 12),
             loc="upper left",
@@ -181,10 +187,11 @@ def top_features(
     panels = np.ravel(ax)
     tops = np.argsort(-H[: len(panels)], axis=1, kind="stable")[:, :n][:, ::-1]
     font = font_for(_short(labels[i]) for i in tops.flat)
-    for j, (panel, row, top) in enumerate(zip(panels, H, tops, strict=False)):
+    titles = _titles(model, len(H), "component ")
+    for panel, row, top, title in zip(panels, H, tops, titles, strict=False):
         panel.barh(range(len(top)), row[top])
         panel.set_yticks(range(len(top)), [_short(labels[i]) for i in top], **_PLAIN, **font)
-        panel.set_title(f"component {j}", fontsize=10)
+        panel.set_title(title, fontsize=10, **_PLAIN, **font_for([title]))
         panel.tick_params(labelsize=8)
         panel.spines[["top", "right"]].set_visible(False)
     for panel in panels[len(H) :]:
