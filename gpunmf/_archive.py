@@ -167,3 +167,11 @@ def read(path: PathLike, kind: str) -> dict[str, Any]:
             raise ValueError(
                 f"{path} is truncated or damaged ({error}). Copy or save it again."
             ) from error
+
+
+def holds(path: PathLike, kind: str) -> bool:
+    """Whether this is such a file, and whole."""
+    try:
+        return bool(read(path, kind))
+    except (OSError, ValueError):
+        return False

@@ -35,24 +35,6 @@ def transposed(data: Matrix) -> Matrix:
     )
 
 
-def places_of(wanted: Sequence[str], names: Sequence[str], whose: str, source: str) -> list[int]:
-    """Where each wanted name is among a file's."""
-    if list(wanted) == list(names):
-        return list(range(len(names)))
-    places = {name: place for place, name in enumerate(names)}
-    if lacking := [name for name in wanted if name not in places]:
-        raise ValueError(
-            f"{source} lacks {len(lacking)} of {whose}, such as {lacking[0]!r}. Use the same names."
-        )
-    needed = set(wanted)
-    if len(needed) < len(wanted) or sum(name in needed for name in names) > len(needed):
-        raise ValueError(
-            f"Names repeat among {whose}, so they cannot be matched. Give {source} exactly those, "
-            "in the same order."
-        )
-    return [places[name] for name in wanted]
-
-
 def component_names(k: int, known: Sequence[str] = ()) -> list[str]:
     return [*known, *(f"component_{j}" for j in range(len(known), k))]
 

@@ -1,18 +1,18 @@
 """The commands' `summary.png`."""
 
 import math
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from gpunmf import plot
 from gpunmf._backends.types import HostArray
-from gpunmf._fonts import font_for
 from gpunmf._io.common import Matrix
 from gpunmf._io.layout import as_floats, is_ordered
 from gpunmf._programs.job import Programs
 
-MOST_PANELS, MOST_ROWS, LONGEST_TITLE = 12, 600, 30
+MOST_PANELS, MOST_ROWS = 12, 600
 LEAST_BANDS, SMOOTH = 16, 0.9
 
 
@@ -67,16 +67,13 @@ def draw_fit(figure: Any, model: Any, W: HostArray, data: Matrix) -> None:
         _draw_usage(lower, W)
     if (axis := _spectral_axis(data, model.components_)) is not None:
         right.suptitle("Components")
-        plot.components(model.components_[:MOST_PANELS], x=axis, ax=right.subplots())
+        first = SimpleNamespace(
+            components_=model.components_[:MOST_PANELS], _component_names=model._component_names
+        )
+        plot.components(first, x=axis, ax=right.subplots())
     else:
         panels = _panels(right, model.n_components_, "Heaviest features")
         plot.top_features(model, ax=panels)
-        names = model._learnt.known_names
-        font = font_for(names)
-        for panel, name in zip(np.ravel(panels), names, strict=False):
-            panel.set_title(
-                name[:LONGEST_TITLE], fontsize=10, parse_math=False, usetex=False, **font
-            )
 
 
 def draw_clusters(figure: Any, model: Any) -> None:

@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 from gpunmf._cli import figures
 from gpunmf._cli.command import MISSING, Command, component_names, with_columns
-from gpunmf._cli.side_files import given_known, given_weights
+from gpunmf._cli.side_files import given_catalogue, given_known, given_weights
 from gpunmf._estimators.consensus import ConsensusNMF
+from gpunmf._estimators.matching import match_components
 from gpunmf._estimators.nmf import NMF
 from gpunmf._fit import preparation
 from gpunmf._operands.comm import Comm
@@ -18,7 +19,7 @@ from gpunmf._operands.on_disk import by_blocks, in_memory
 
 FILES = ("W.csv", "H.csv", "components.csv", "model.npz", "summary.png")
 TOP_FEATURES = 10
-_NOT_WITH_CONSENSUS = ("alpha_volume", "alpha_graph")
+_NOT_WITH_CONSENSUS = ("alpha_volume", "alpha_graph", "sum_to_one", "prune")
 
 
 def _squares(X: Any, W: Any, model: Any, weights: Any) -> Any:
@@ -44,15 +45,31 @@ def _squares(X: Any, W: Any, model: Any, weights: Any) -> Any:
     return sums
 
 
-def _describe(command: Command, model: Any, names: list[str]) -> None:
+def _matches(model: Any, catalogue: Any) -> dict[str, list[Any]]:
+    """Each component's partner in the catalogue and their cosine; blank if it has none."""
+    features = list(getattr(model, "feature_names_in_", ())) or None
+    pairs = match_components(with_columns(model.components_, features), catalogue).set_index("a")
+    pairs = pairs.astype(object).reindex(range(model.n_components_), fill_value="")
+    return {"match": list(map(str, pairs["b"])), "cosine": list(pairs["cosine"])}
+
+
+def _describe(command: Command, model: Any, names: list[str], catalogue: Any) -> None:
     columns: dict[str, Any] = {"share": model.component_share_}
     columns |= {"stability": model.stability_} if command.args.consensus else {}
+    columns |= {} if catalogue is None else _matches(model, catalogue)
     tops = model.top_features(TOP_FEATURES)
     used = np.count_nonzero(model.components_, axis=1)
-    for j, name in enumerate(names):
-        stable = f" (stability {model.stability_[j]:.2f})" if command.args.consensus else ""
+    absent = model.component_share_ == 0 if command.args.prune else np.zeros(len(names), bool)
+    for j in np.flatnonzero(~absent):
+        line = f"{' '.join(names[j].split())}: {model.component_share_[j]:.1%}"
+        if command.args.consensus:
+            line += f" (stability {model.stability_[j]:.2f})"
+        if catalogue is not None and columns["cosine"][j] != "":
+            line += f" (like {columns['match'][j]}, cosine {columns['cosine'][j]:.2f})"
         shown = ", ".join(" ".join(str(feature).split()) for feature in tops[j][: min(8, used[j])])
-        command.say(f"{' '.join(name.split())}: {model.component_share_[j]:.1%}{stable}  {shown}")
+        command.say(f"{line}  {shown}")
+    if absent.any():
+        command.say(f"No sample needs the other {absent.sum()} components.")
     header = ["component", *columns, *(f"feature_{place + 1}" for place in range(len(tops[0])))]
     rows = [[*numbers, *top] for *numbers, top in zip(*columns.values(), tops, strict=True)]
     command.results.table("components.csv", header, names, rows)
@@ -64,10 +81,14 @@ def fit(args: Namespace) -> None:
             f"--consensus does not take --{flags[0].replace('_', '-')}. Use --restarts instead, "
             "which keeps the best."
         )
+    if args.k is None and not args.known:
+        raise ValueError("Give the number of components with -k, or all of them with --known.")
     if args.compress is not None and not args.consensus:
         raise ValueError("--compress is for the restarts of a consensus. Add --consensus.")
     command = Command(args, FILES, purpose="matrix")
     known = given_known(command)
+    k = args.k or (known.X.shape[0] if known else 0)
+    catalogue = given_catalogue(command)
     weights = given_weights(command, command.data, own_rows=not args.consensus)
     if args.consensus:  # which divides the restarts, so each rank has all the rows
         X = in_memory(command.data.X, None) if args.mpi else command.data.X
@@ -81,12 +102,12 @@ def fit(args: Namespace) -> None:
 
     features = command.data.column_names
     named = with_columns(X, features)
-    given = {"weights": weights, "known": known and known.X}
+    given = {"weights": weights, "known": known}
     if args.consensus:
-        model: Any = ConsensusNMF(args.k, **command.settings(ConsensusNMF))
+        model: Any = ConsensusNMF(k, **command.settings(ConsensusNMF))
         W = model.fit_transform(named, comm=command.comm.mpi_comm, **given)
     else:
-        model = NMF(args.k, **command.settings(NMF))
+        model = NMF(k, **command.settings(NMF))
         W = model.fit_transform(command.sharded(named), **given)
     size, miss = comm.total(_squares(X, W, model, weights))
     W = np.concatenate(comm.gather(W))
@@ -94,16 +115,15 @@ def fit(args: Namespace) -> None:
         return
 
     command.report(model, f", relative error {math.sqrt(max(miss, 0) / (size or 1)):.4g}")
-    known_names = (known and known.row_names) or ()
-    model._keep_origin(steps, known_names)
-    names = component_names(args.k, known_names)
+    model._keep_preparation(steps)
+    names = component_names(k, model._learnt.known_names)
     with command.writing():
-        _describe(command, model, names)
+        _describe(command, model, names, catalogue)
         command.save(model)
         command.write_rows("W.csv", names, W)
         header = ["component", *(features or range(model.n_features_in_))]
         command.results.table("H.csv", header, names, model.components_)
         command.results.figure(
-            figures.size_of_fit(args.k),
+            figures.size_of_fit(k),
             lambda figure: figures.draw_fit(figure, model, W, command.data),
         )

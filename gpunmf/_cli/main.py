@@ -100,8 +100,6 @@ def _add_data(parser: argparse.ArgumentParser, needs_output: bool = True) -> Non
 
 
 def _add_fitting(parser: argparse.ArgumentParser, one_model: bool = True, loss: bool = True) -> Any:
-    if one_model:
-        parser.add_argument("-k", type=_count, required=True, help="number of components")
     group = parser.add_argument_group("fitting")
     group.add_argument("--solver", help="by default the fastest")
     group.add_argument(
@@ -166,6 +164,10 @@ def _add_objective(parser: argparse.ArgumentParser) -> Any:
 
 def _add_fit(fit: argparse.ArgumentParser) -> None:
     _add_data(fit)
+    fit.add_argument("-k", type=_count, help="number of components; by default those of --known")
+    fit.add_argument(
+        "--compare", metavar="FILE", help="name the components from a catalogue or a model.npz"
+    )
     _add_fitting(fit).add_argument(
         "--consensus", action="store_true", help="merge the restarts, by default 50"
     )
@@ -174,6 +176,15 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     group.add_argument("--alpha-graph", type=float, metavar="X", help="draws neighbours together")
     group.add_argument(
         "--normalize", choices=["sum", "norm", "max"], help="scale each component to 1"
+    )
+    group.add_argument("--sum-to-one", action="store_true", help="give each sample's fractions")
+    group.add_argument(
+        "--prune",
+        type=float,
+        nargs="?",
+        const=True,
+        metavar="X",
+        help="keep a component in a sample only if it lowers the deviance by X; default: 12",
     )
 
 
@@ -203,6 +214,7 @@ def _parser() -> argparse.ArgumentParser:
         "cluster", "cluster points or a graph: labels.csv, W.csv, model.npz and summary.png"
     )
     _add_data(cluster)
+    cluster.add_argument("-k", type=_count, required=True, help="number of clusters")
     affinities = ["nearest_neighbors", "rbf", "linear", "adjacency", "precomputed"]
     _add_fitting(cluster, loss=False).add_argument(
         "--affinity",

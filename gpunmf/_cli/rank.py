@@ -21,7 +21,7 @@ def rank(args: Namespace) -> None:
     steps = args.prepare or ()
     X, _ = preparation.learn(command.data.X, steps, Comm(), MISSING[args.missing] != 0)
     given = command.settings(select_rank)
-    given.update(weights=weights, known=known and known.X)
+    given.update(weights=weights, known=known)
     result = select_rank(X, args.ranks, args.method, comm=command.comm.mpi_comm, **given)
     command.say(f"{result}\nBest rank: {result.best_rank}")
     if command.leads and args.output is not None:

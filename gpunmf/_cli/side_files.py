@@ -1,13 +1,20 @@
-"""The files of `--known` and `--weights`, matched to the data's."""
+"""The files of `--known`, `--weights` and `--compare`, matched to the data's."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
-from gpunmf._cli.command import Command, places_of, transposed
+from gpunmf import _archive
+from gpunmf._cli.command import Command, transposed, with_columns
+from gpunmf._estimators.matching import match_components
+from gpunmf._estimators.model_files import load
 from gpunmf._io.common import Matrix, Reading
 from gpunmf._io.read import read
+from gpunmf._operands.containers import Named, Names
+from gpunmf._operands.labels import covers, places_of
 
 
 def _read_beside(command: Command, path: str) -> Matrix:
@@ -15,24 +22,22 @@ def _read_beside(command: Command, path: str) -> Matrix:
     return read(Reading(Path(path), purpose="matrix", wanted=names))
 
 
-def _covers(names: list[str] | None, wanted: list[str] | None) -> bool:
-    return bool(names and wanted) and set(wanted or ()) <= set(names or ())
-
-
-def _known(command: Command, path: str) -> Matrix:
+def _known(command: Command, path: str) -> Named:
     """Catalogues come either way round, and their names or their shape show which."""
     known = _read_beside(command, path)
     features = command.data.column_names
     by_shape = known.X.shape[0] == command.data.X.shape[1] != known.X.shape[1]
-    by_names = _covers(known.row_names, features)
-    if not _covers(known.column_names, features) and (by_names or by_shape):
+    by_names = covers(known.row_names, features)
+    if not covers(known.column_names, features) and (by_names or by_shape):
         known = transposed(known)
     X = known.X
     if features and known.column_names:
         X = X[:, places_of(features, known.column_names, "the features", path)]
+        if unused := known.X.shape[1] - X.shape[1]:
+            command.say(f"Leaving out {unused} features of {path} that the data lack.")
     command.say(f"Holding {X.shape[0]} known components from {path}.")
     numbered = known.row_names == list(map(str, range(X.shape[0])))
-    return Matrix(X, None if numbered else known.row_names)
+    return Named(X, Names(rows=None if numbered else known.row_names))
 
 
 def _weights(command: Command, data: Matrix, path: str) -> Any:
@@ -41,7 +46,7 @@ def _weights(command: Command, data: Matrix, path: str) -> Any:
     weights = transposed(weights) if command.args.transpose else weights
     n, m = data.X.shape
     shape = weights.X.shape
-    crosswise = _covers(weights.row_names, data.column_names) or _covers(
+    crosswise = covers(weights.row_names, data.column_names) or covers(
         weights.column_names, data.row_names
     )
     if 1 in shape and (crosswise or (n != m and shape in ((m, 1), (1, n)))):
@@ -59,10 +64,35 @@ def _weights(command: Command, data: Matrix, path: str) -> Any:
     return X
 
 
-def given_known(command: Command) -> Matrix | None:
+def given_known(command: Command) -> Named | None:
     path = command.args.known
     with command.comm.agreeing():
         return _known(command, path) if path else None
+
+
+def _catalogue(command: Command, path: str) -> Any:
+    if _archive.holds(path, "model"):
+        return load(path)
+    table = _read_beside(command, path)
+    m = command.data.X.shape[1]
+    by_position = not (command.data.column_names and (table.column_names or table.row_names))
+    return transposed(table) if by_position and table.X.shape[0] == m != table.X.shape[1] else table
+
+
+def given_catalogue(command: Command) -> Any:
+    """A saved model or a table. It is tried at once, so that no fit is lost to a mismatch."""
+    if not (path := command.args.compare):
+        return None
+    data = command.data
+    with command.comm.agreeing(), warnings.catch_warnings(action="ignore"):
+        catalogue = _catalogue(command, path)
+        try:
+            match_components(
+                with_columns(np.ones((1, data.X.shape[1])), data.column_names), catalogue
+            )
+        except ValueError as error:
+            raise ValueError(f"The fit (A) cannot be compared with {path} (B). {error}") from None
+    return catalogue
 
 
 def given_weights(command: Command, data: Matrix, own_rows: bool = False) -> Any:

@@ -4,23 +4,20 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-from gpunmf._cli.command import Command, component_names, places_of, with_columns
+from gpunmf._cli.command import Command, component_names, with_columns
 from gpunmf._cli.side_files import given_weights
 from gpunmf._estimators.minibatch import MiniBatchNMF
 from gpunmf._estimators.model_files import load
 from gpunmf._estimators.nmf import NMF
+from gpunmf._operands.labels import covers, places_of, spelt_alike
 
 
 def _in_model_order(command: Command, model: Any, fitted: list[str]) -> Any:
     """The model's columns, picked by name where both have names."""
     data = command.data
     m = model.n_features_in_
-    wanted = set(fitted)
-    if (
-        wanted
-        and wanted.isdisjoint(data.column_names or ())
-        and wanted <= {*(data.row_names or ())}
-    ):
+    wanted = set(spelt_alike(fitted))
+    if wanted.isdisjoint(spelt_alike(data.column_names or ())) and covers(data.row_names, fitted):
         cure = "Leave out" if command.args.transpose else "Add"
         raise ValueError(f"The model's features are the file's samples. {cure} --transpose.")
     if not (fitted and data.column_names):
