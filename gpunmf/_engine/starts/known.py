@@ -11,7 +11,8 @@ from gpunmf._operands.residual import Residual
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair, joined
 
-ROUGH_FIT = Controls(max_iter=20, tol=0.0)
+ROUGH_FIT = Controls(max_iter=20, tol=0.0, takes_last=True)
+"""Late objectives differ only by rounding, which must not choose the start."""
 
 
 def beside_known(p: Problem, k: int, init: str | None, seeds: list[int]) -> Starts[Pair]:
