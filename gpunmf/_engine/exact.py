@@ -49,7 +49,7 @@ class Rows:
 
     @functools.cached_property
     def wide_H(self) -> Factor:
-        return self.ops.asarray(self._given_H, float)
+        return self.ops.divided(self._given_H, 1.0, np.dtype(float))
 
     def rough_iterations(self, warm: bool) -> int:
         """How many of the default solver's are worth taking first."""
@@ -179,10 +179,9 @@ class CountRows(Rows):
                 own = sums if weighting is None else sums[:, rows, :]
                 solve = functools.partial(ops.newton_rows, X, other=H, sums=own, rule=rule)
                 parts.append(solve(W[:, rows, :]) if how is None else how(solve, W[:, rows, :]))
-            whole = ops.xp.concat([part.factor for part in parts], axis=1)
-            return _Solved(
-                whole, ops.xp.sum(ops.xp.stack([part.unsolved for part in parts]), axis=0)
-            )
+            first, *rest = parts
+            whole = ops.xp.concat([part.factor for part in parts], axis=1) if rest else first.factor
+            return _Solved(whole, sum((part.unsolved for part in rest), first.unsolved))
 
         X = self.problem.X
         found = X.scan(visit, W)

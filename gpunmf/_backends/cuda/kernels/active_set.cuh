@@ -4,7 +4,8 @@
 // A thread takes a row. Its arrays are interleaved with the other threads', so loads coalesce.
 #include "common.cuh"
 
-INLINE double infinity() { return 1e308 * double(blockDim.x); }
+// NVRTC has no header with it, and refuses a constant that overflows.
+INLINE double infinity() { return 1e308 * double(gridDim.x + 1); }
 
 struct Vector {
     double* first;
