@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpunmf._backends.memory import to_host
+from gpunmf._backends.sparse_check import checked_sparse
 
 FORMAT = "gpunmf"
 VERSION = 3
@@ -99,9 +100,9 @@ def _decode(value: Any, arrays: Any) -> Any:
         return {key: _decode(item, arrays) for key, item in inner.items()}
     if tag == "csr":
         data, indices, indptr, shape = _decode(inner, arrays)
-        matrix = sp.csr_array((data, indices, indptr), shape=tuple(shape))
-        matrix.check_format()
-        return matrix
+        return checked_sparse(
+            sp.csr_array((data, indices, indptr), shape=tuple(shape)), "its graph"
+        )
     readers = {
         "float": float,
         "names": lambda names: np.array(names, object),

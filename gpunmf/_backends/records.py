@@ -16,8 +16,6 @@ from gpunmf._backends.types import (
     Sums,
 )
 
-BAD_INDICES = "The sparse matrix has indices outside its shape. Build it again."
-
 
 @dataclass(frozen=True, eq=False)
 class Csr:

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from gpunmf._backends.machine import free_memory
 from gpunmf._backends.memory import size_text
+from gpunmf._backends.sparse_check import checked_sparse
 from gpunmf._backends.types import HostArray
 
 LONGEST_SIDE = 2**31 - 1
@@ -128,10 +129,7 @@ def require_shape(shape: Iterable[int], entries: int | None = None, itemsize: in
 
 
 def as_csr(matrix: Any) -> Any:
-    """Checked first, because SciPy's conversions trust the indices."""
-    require_shape(matrix.shape, matrix.nnz)
-    if hasattr(matrix, "check_format"):
-        matrix.check_format()
+    require_shape(matrix.shape, checked_sparse(matrix, "It").nnz)
     return sp.csr_array(matrix)
 
 

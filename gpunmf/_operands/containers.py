@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from gpunmf._backends.memory import is_sparse, on_gpu
+from gpunmf._backends.sparse_check import checked_sparse
 from gpunmf._operands.on_disk import OnDisk
 
 Data: TypeAlias = Any
@@ -95,10 +96,20 @@ def _advice(X: object) -> str:
     return "Pass an array, a sparse matrix, a pandas or Polars frame, AnnData or a NetworkX graph"
 
 
+def check_viewed(adata: Any) -> None:
+    """A view of an AnnData cuts its matrices out of the whole's as soon as they are asked for."""
+    whole = getattr(adata, "_adata_ref", None)
+    if whole is not None:
+        for matrix in (whole.X, *whole.layers.values()):
+            if is_sparse(matrix):
+                checked_sparse(matrix, "A matrix of the AnnData")
+
+
 def _of_anndata(adata: Any) -> Any:
     """A backed view's own X would be read whole."""
     if adata.isbacked and adata.is_view and hasattr(adata, "_adata_ref"):
         return unwrapped(adata._adata_ref, "X")[adata._oidx, adata._vidx]
+    check_viewed(adata)
     return adata.X
 
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from gpunmf._backends import foreign
 from gpunmf._backends.memory import is_sparse, on_gpu, to_host
-from gpunmf._backends.records import BAD_INDICES
+from gpunmf._backends.sparse_check import checked_sparse
 from gpunmf._backends.types import FloatType
 from gpunmf._operands.base import Summary
 from gpunmf._operands.containers import Data, Names, names_of, unwrapped
@@ -39,10 +39,9 @@ def _numbers(array: Any, name: str) -> Any:
 
 def _compressed(matrix: Any) -> Any:
     """As CSR or CSC, in a float type."""
-    if matrix.dtype != float_type(
-        matrix
-    ):  # first, so that duplicates do not add up in a narrow type
-        matrix = matrix.astype(float_type(matrix))
+    dtype = float_type(matrix)
+    if matrix.dtype != dtype:  # first, so that duplicates do not add up in a narrow type
+        matrix = matrix.astype(dtype)
     return matrix if matrix.format in ("csr", "csc") else matrix.copy().tocsr()
 
 
@@ -56,11 +55,6 @@ def tidy(matrix: Any) -> Any:
     matrix = to_host(matrix)
     # A new object, because its flags may be stale.
     matrix = type(matrix)((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape)
-    if matrix.nnz:
-        limit = matrix.shape[1 if matrix.format == "csr" else 0]
-        ordered = (matrix.indptr[1:] >= matrix.indptr[:-1]).all()
-        if not ordered or matrix.indices.view(f"u{matrix.indices.itemsize}").max() >= limit:
-            raise ValueError(BAD_INDICES)
     if not matrix.has_canonical_format or not matrix.data.all():
         matrix = matrix.copy()
         matrix.sum_duplicates()
@@ -78,8 +72,9 @@ def clean(
 ) -> Any:
     """A two-dimensional numeric array or tidy sparse matrix. X is never written to.
 
-    With `untidy`, a sparse matrix stays where it is, for a GPU to check. With `on_disk`, so
-    does a matrix in a file, whose blocks are tidied as they are read.
+    All data enters here, so a sparse matrix's structure can be trusted from then on. With
+    `untidy`, it stays where it is, for a GPU to tidy. With `on_disk`, so does a matrix in a
+    file, whose blocks are checked and tidied as they are read.
     """
     X = foreign.adopted(X) if foreign.is_foreign(X) else X
     if isinstance(X, np.ma.MaskedArray):
@@ -106,7 +101,8 @@ def clean(
     if isinstance(X, OnDisk):
         return X.mapped(lambda block: tidy(_compressed(block)), float_type(X)) if X.sparse else X
     if is_sparse(X):
-        return _compressed(X) if untidy else tidy(_compressed(X))
+        X = _compressed(checked_sparse(X, name))
+        return X if untidy else tidy(X)
     return X if X.dtype.kind in "biuf" else _numbers(X.astype(object), name)
 
 

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from gpunmf._backends.machine import free_memory
 from gpunmf._backends.memory import size_text, to_host
+from gpunmf._backends.sparse_check import checked_sparse
 from gpunmf._backends.types import HostArray
 from gpunmf._warnings import warn
 
@@ -72,7 +73,7 @@ class OnDisk:
         def read(low: int, high: int) -> Block:
             block = item[low:high]
             block = block.compute() if hasattr(block, "compute") else block
-            return sp.csr_array(block) if sp.issparse(block) else block
+            return sp.csr_array(checked_sparse(block, "X")) if sp.issparse(block) else block
 
         n, m = item.shape
         return OnDisk(read, np.arange(n), m, item.dtype, sp.issparse(read(0, 0)), m, _gap(item))

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpunmf._archive import PathLike
 from gpunmf._fit.rules import NONE, TEXT, Seed
-from gpunmf._operands.containers import is_anndata
+from gpunmf._operands.containers import check_viewed, is_anndata
 from gpunmf._operands.inputs import clean
 from gpunmf._operands.on_disk import by_blocks
 from gpunmf._programs.job import NAME, Counts, ProgramOptions, find_programs
@@ -127,6 +127,7 @@ def gene_programs(
             "adata is a view of a backed AnnData, which cannot hold results. Pass "
             "adata.copy(filename), or adata.to_memory()."
         )
+    check_viewed(adata)
     (TEXT | NONE).check("layer", layer, NAME)
     TEXT.check("key_added", key_added, NAME)
     recorded: dict[str, Any] = {

@@ -107,7 +107,7 @@ def test_10x_hdf5(tmp_path):
     )
     with pytest.raises(ValueError, match=r"several matrices: 'hg19'.*'mm10'"):
         read_matrix(tmp_path / "v2.h5")
-    with pytest.raises(ValueError, match="indices must be <"):
+    with pytest.raises(ValueError, match="indices outside its shape"):
         read_matrix(
             write_10x(
                 tmp_path / "bad.h5",

@@ -11,7 +11,7 @@ import numpy as np
 from gpunmf._backends import memory
 from gpunmf._backends.cuda.arrays import CupyArrays, grid_for
 from gpunmf._backends.cuda.sources import THREADS
-from gpunmf._backends.records import BAD_INDICES, Csr
+from gpunmf._backends.records import Csr
 from gpunmf._backends.types import Array, FloatType, HostArray, Matrix
 
 WARPS = THREADS // 32
@@ -42,21 +42,13 @@ class SparseArrays(CupyArrays):
         return Csr(self.asarray(matrix.data), indices, indptr, matrix.shape)
 
     def as_csr(self, matrix: Any) -> Csr:
-        ends, (n, m) = memory.to_host(matrix.indptr), matrix.shape
-        entries = int(ends[-1])
-        if (
-            ends[0]
-            or (np.diff(ends) < 0).any()
-            or entries > min(matrix.data.size, matrix.indices.size)
-        ):
-            raise ValueError(BAD_INDICES)
+        n, m = matrix.shape
+        entries = int(matrix.indptr[-1])
         data, indices = self.asarray(matrix.data[:entries]), self.asarray(matrix.indices[:entries])
         X = Csr(data, indices, self.asarray(matrix.indptr), (n, m))
-        totals = self._totals(grid := grid_for(n, WARPS), 2)
-        self.launch("inspect", grid, X.data, X.indices, X.indptr, n, m, *totals)
-        outside, untidy = self.to_host(totals.sums)
-        if outside:
-            raise ValueError(BAD_INDICES)
+        totals = self._totals(grid := grid_for(n, WARPS), 1)
+        self.launch("inspect", grid, X.data, X.indices, X.indptr, n, *totals)
+        (untidy,) = self.to_host(totals.sums)
         return self._tidied(X) if untidy else self._held(X)
 
     def _tidied(self, X: Csr) -> Csr:

@@ -1,25 +1,15 @@
 // Work on a CSR matrix's own entries, a warp to a row, and the choice of a point's neighbours.
 #include "common.cuh"
 
-// Counts indices outside the shape, and then entries that are 0, repeated or out of order.
-// `indptr` is known to be in order.
+// Counts the entries that are 0, repeated or out of order.
 template <typename T, typename I, typename P>
-KERNEL inspect(const T* data, const I* indices, const P* indptr, long long n, long long m, double* partial,
-               int* tickets, double* sums) {
-    double outside = 0, untidy = 0;
+KERNEL inspect(const T* data, const I* indices, const P* indptr, long long n, double* partial, int* tickets,
+               double* sums) {
+    double untidy = 0;
     for (long long i = first_item() / 32; i < n; i += item_stride() / 32)
-        for (long long first = indptr[i], p = first + threadIdx.x % 32; p < indptr[i + 1]; p += 32) {
-            long long column = indices[p];
-            outside += column < 0 || column >= m;
-            untidy += widened(data[p]) == 0 || (p > first && indices[p - 1] >= column);
-        }
-    outside = over_block(outside);
-    untidy = over_block(untidy);
-    if (threadIdx.x == 0) {
-        partial[2 * blockIdx.x] = outside;
-        partial[2 * blockIdx.x + 1] = untidy;
-    }
-    finish_sums(partial, 2, tickets, sums);
+        for (long long first = indptr[i], p = first + threadIdx.x % 32; p < indptr[i + 1]; p += 32)
+            untidy += widened(data[p]) == 0 || (p > first && indices[p - 1] >= indices[p]);
+    finish_sum(untidy, partial, tickets, sums);
 }
 
 // The two scales are multiplied first, so that a symmetric matrix stays so.
