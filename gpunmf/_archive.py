@@ -4,6 +4,7 @@ The format is described in docs/formats.md. Files of every released version must
 """
 
 import contextlib
+import errno
 import json
 import math
 import os
@@ -23,6 +24,7 @@ from gpunmf._backends.sparse_check import checked_sparse
 
 FORMAT = "gpunmf"
 VERSION = 3
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 PathLike = str | os.PathLike[str]
 
 
@@ -59,6 +61,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
                 temporary.chmod(stat.S_IMODE(earlier.st_mode))
         os.replace(temporary, target)
         _sync_folder(target.parent)
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        cause = f"{os.strerror(error.errno)}. Make room, or write elsewhere"
+        raise OSError(error.errno, cause, os.fspath(path)) from error
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -44,7 +44,9 @@ class Spill:
         end = self._file.seek(0, os.SEEK_END)
         offset = self._file.seek(end + -end % mmap.ALLOCATIONGRANULARITY)
         try:
-            array.tofile(self._file)
+            left = np.ascontiguousarray(array).view(np.uint8)
+            while left.size:  # a write may take only a part, and say nothing
+                left = left[self._file.write(left.data) :]
         except OSError as error:
             raise OSError(
                 f"The selected counts could not be written to {tempfile.gettempdir()} ({error}). "
