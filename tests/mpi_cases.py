@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from mpi4py import MPI
+from sklearn.exceptions import NotFittedError
 
 import gpunmf
 from benchmarks.counting import CountingComm
@@ -390,6 +391,38 @@ def long_fit(folder, fault=None):
     np.testing.assert_array_equal(W, factorize(shard(U), iterations=20, solver=solver)[0])
     with pytest.raises(ValueError, match="hash of the data"):
         factorize(shard(U + (RANK == 1)), iterations=20, **options)
+
+
+def lone_faults():
+    """One rank fails after the last message, or all fail before the first."""
+    with warnings.catch_warnings(action="error" if RANK else "ignore"):
+        for call in (
+            lambda: gpunmf.NMF(2, max_iter=1).fit(shard(U)),
+            lambda: gpunmf.non_negative_factorization(X=shard(U), n_components=2, max_iter=1),
+            lambda: embed(shard(random_symmetric()), iterations=1, tol=1e-9),
+            lambda: gpunmf.ConsensusNMF(2, n_init=2, max_iter=1).fit(U, comm=COMM),
+        ):
+            with pytest.raises(Warning if RANK else RuntimeError, match=r"iterations|plainly"):
+                call()
+    with pytest.raises(NotFittedError):
+        gpunmf.NMF(2).transform(shard(U))
+    with pytest.raises(TypeError, match="Pass anndata"):
+        gpunmf.gene_programs(U, 2, comm=COMM)
+
+
+def early_fault(call):
+    """Rank 1 fails before its first message."""
+    import anndata
+
+    model = gpunmf.NMF(2) if RANK else factorize(U)[2]
+    layers = {} if RANK else {"counts": U}
+    {
+        "transform": lambda: model.transform(shard(U)),
+        "select_rank": lambda: gpunmf.select_rank(U, [1, 2], 5 if RANK else "cv", comm=COMM),
+        "gene_programs": lambda: gpunmf.gene_programs(
+            anndata.AnnData(U, layers=layers), 2, layer="counts", comm=COMM
+        ),
+    }[call]()
 
 
 def released(version, copy):

@@ -7,6 +7,7 @@ from gpunmf._cli import figures
 from gpunmf._cli.command import Command, component_names
 from gpunmf._estimators.symnmf import SymNMF
 from gpunmf._io.common import GRAPHS
+from gpunmf._operands.comm import Comm
 from gpunmf._operands.on_disk import in_memory
 
 FILES = ("labels.csv", "W.csv", "model.npz", "summary.png")
@@ -26,8 +27,10 @@ def _graph_or_points(command: Command) -> tuple[Any, str]:
     return X, affinity or "nearest_neighbors"
 
 
-def cluster(args: Namespace) -> None:
-    command = Command(args, FILES, purpose="graph" if args.affinity in _OF_GRAPHS else "matrix")
+def cluster(args: Namespace, comm: Comm) -> None:
+    command = Command(
+        args, comm, FILES, purpose="graph" if args.affinity in _OF_GRAPHS else "matrix"
+    )
     X, affinity = _graph_or_points(command)
     command.say(f"Clustering with --affinity {affinity}.")
     model = SymNMF(args.k, **command.settings(SymNMF))

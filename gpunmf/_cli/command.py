@@ -16,7 +16,7 @@ from gpunmf._backends.machine import free_memory
 from gpunmf._cli.results import Results
 from gpunmf._io.common import Matrix, Reading, listed
 from gpunmf._io.read import read
-from gpunmf._operands.comm import Comm, MpiComm, Sharded
+from gpunmf._operands.comm import Comm, Sharded
 from gpunmf._operands.containers import Named, Names
 from gpunmf._operands.on_disk import OnDisk, by_blocks, in_memory
 
@@ -49,9 +49,9 @@ class Command:
     `needs` are further fields of the `Reading`.
     """
 
-    def __init__(self, args: Namespace, files: Sequence[str], **needs: Any) -> None:
+    def __init__(self, args: Namespace, comm: Comm, files: Sequence[str], **needs: Any) -> None:
         self.args = args
-        self.comm = MpiComm(None) if args.mpi else Comm()
+        self.comm = comm
         self.leads = self.comm.rank == 0
         options: dict[str, Any] = {name: getattr(args, name) for name in _READING} | {
             "may_stream": True,
@@ -120,7 +120,7 @@ class Command:
             return X.load() if isinstance(X, OnDisk) and X.nbytes < room else X
 
     def sharded(self, rows: Any) -> Any:
-        return rows if self.comm.size == 1 else Sharded(rows)
+        return rows if self.comm.size == 1 else Sharded(rows, self.comm)
 
     def whole(self, rows: Any) -> Any:
         return np.concatenate(self.comm.gather(rows))

@@ -75,7 +75,7 @@ def _describe(command: Command, model: Any, names: list[str], catalogue: Any) ->
     command.results.table("components.csv", header, names, rows)
 
 
-def fit(args: Namespace) -> None:
+def fit(args: Namespace, comm: Comm) -> None:
     if args.consensus and (flags := [name for name in _NOT_WITH_CONSENSUS if getattr(args, name)]):
         raise ValueError(
             f"--consensus does not take --{flags[0].replace('_', '-')}. Use --restarts instead, "
@@ -85,32 +85,32 @@ def fit(args: Namespace) -> None:
         raise ValueError("Give the number of components with -k, or all of them with --known.")
     if args.compress is not None and not args.consensus:
         raise ValueError("--compress is for the restarts of a consensus. Add --consensus.")
-    command = Command(args, FILES, purpose="matrix")
+    command = Command(args, comm, FILES, purpose="matrix")
     known = given_known(command)
     k = args.k or (known.X.shape[0] if known else 0)
     catalogue = given_catalogue(command)
     weights = given_weights(command, command.data, own_rows=not args.consensus)
     if args.consensus:  # which divides the restarts, so each rank has all the rows
         X = in_memory(command.data.X, None) if args.mpi else command.data.X
-        comm = Comm()
+        holders = Comm()
     else:
         X = command.own_rows(command.data.X)
-        comm = command.comm
+        holders = comm
     if not args.allow_negative and "clip" not in (args.prepare or ()):
         command.refuse_scaled(X)
-    X, steps = preparation.learn(X, args.prepare or (), comm, MISSING[args.missing] != 0)
+    X, steps = preparation.learn(X, args.prepare or (), holders, MISSING[args.missing] != 0)
 
     features = command.data.column_names
     named = with_columns(X, features)
     given = {"weights": weights, "known": known}
     if args.consensus:
         model: Any = ConsensusNMF(k, **command.settings(ConsensusNMF))
-        W = model.fit_transform(named, comm=command.comm.mpi_comm, **given)
+        W = model.fit_transform(named, comm=comm, **given)
     else:
         model = NMF(k, **command.settings(NMF))
         W = model.fit_transform(command.sharded(named), **given)
-    size, miss = comm.total(_squares(X, W, model, weights))
-    W = np.concatenate(comm.gather(W))
+    size, miss = holders.total(_squares(X, W, model, weights))
+    W = np.concatenate(holders.gather(W))
     if not command.leads:
         return
 

@@ -1,11 +1,13 @@
 """Arguments and errors. Nothing heavy is imported until a command runs, so help is instant."""
 
 import argparse
+import contextlib
 import csv
 import importlib
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from gpunmf import __version__
@@ -248,6 +250,17 @@ def _launched(*names: str) -> int:
     )
 
 
+def _run(args: argparse.Namespace, tell: Callable[[BaseException], None]) -> int:
+    if args.command == "doctor":
+        return int(importlib.import_module("gpunmf._cli.doctor").doctor(args))
+    from gpunmf._operands.comm import Comm, joined
+
+    with joined(None, tell) if args.mpi else contextlib.nullcontext(Comm()) as comm:
+        module = importlib.import_module(f"gpunmf._cli.{args.command}")
+        getattr(module, args.command)(args, comm)
+    return 0
+
+
 def main(argv: list[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     args.mpi = getattr(args, "mpi", False) or _launched("PMI_SIZE", "OMPI_COMM_WORLD_SIZE") > 1
@@ -259,17 +272,18 @@ def main(argv: list[str] | None = None) -> int:
             text = text.replace(python, flag)
         print(f"gpunmf: {kind}: {' '.join(text.split())}", file=sys.stderr)
 
+    def tell(error: BaseException) -> None:
+        if isinstance(error, KeyboardInterrupt):
+            say("error", "; ".join(["interrupted", *error.args]))
+        else:
+            say("error", str(error) or type(error).__name__)
+
     with warnings.catch_warnings():
         warnings.simplefilter("default" if speaks else "ignore", UserWarning)
         warnings.showwarning = lambda message, *_, **__: say("warning", message)
         try:
-            module = importlib.import_module(f"gpunmf._cli.{args.command}")
-            return int(getattr(module, args.command)(args) or 0)
-        except KeyboardInterrupt as stop:
-            if speaks or not hasattr(stop, "raised_on_every_rank"):
-                say("error", "; ".join(["interrupted", *stop.args]))
-            return 130
-        except Exception as error:
+            return _run(args, tell)
+        except (Exception, KeyboardInterrupt) as error:
             if speaks or not hasattr(error, "raised_on_every_rank"):
-                say("error", str(error) or type(error).__name__)
-            return 1
+                tell(error)
+            return 130 if isinstance(error, KeyboardInterrupt) else 1

@@ -1,5 +1,6 @@
 """`gpunmf programs`."""
 
+import inspect
 import shutil
 from argparse import Namespace
 from dataclasses import fields
@@ -10,6 +11,7 @@ import numpy as np
 
 from gpunmf._cli import figures
 from gpunmf._cli.command import Command
+from gpunmf._operands.comm import Comm
 from gpunmf._operands.inputs import clean
 from gpunmf._programs.annotated import gene_programs
 from gpunmf._programs.job import Counts, ProgramOptions, Programs, find_programs
@@ -49,17 +51,17 @@ def _write(command: Command, found: Programs, genes: list[str]) -> None:
     )
 
 
-def programs(args: Namespace) -> None:
-    command = Command(args, FILES, purpose="genes", should_stream=not args.transpose)
+def programs(args: Namespace, comm: Comm) -> None:
+    command = Command(args, comm, FILES, purpose="genes", should_stream=not args.transpose)
     store = Path(args.output, UNFINISHED)
     counts = _counts(command)
-    defaults = dict(gene_programs.__kwdefaults__ or {})
+    defaults = dict(inspect.unwrap(gene_programs).__kwdefaults__ or {})
     given: dict[str, Any] = defaults | command.settings(gene_programs) | {"checkpoint": store}
     if command.leads and any(store.glob("*.npz")):
         command.say(f"Resuming from the restarts in {store}, if they are this job's.")
     offered = given.keys() & {each.name for each in fields(ProgramOptions)}
     options = ProgramOptions(**{name: given[name] for name in offered})
-    found = find_programs(counts, args.k, options, command.comm.mpi_comm)
+    found = find_programs(counts, args.k, options, comm)
     if not command.leads:
         return
     for rank, stability, error in zip(*found.by_rank.values(), strict=True):

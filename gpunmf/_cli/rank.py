@@ -12,8 +12,10 @@ from gpunmf._fit import preparation
 from gpunmf._operands.comm import Comm
 
 
-def rank(args: Namespace) -> None:
-    command = Command(args, ["ranks.csv", "summary.png"], purpose="matrix", should_stream=False)
+def rank(args: Namespace, comm: Comm) -> None:
+    command = Command(
+        args, comm, ["ranks.csv", "summary.png"], purpose="matrix", should_stream=False
+    )
     known = given_known(command)
     weights = given_weights(command, command.data)
     if not args.allow_negative and "clip" not in (args.prepare or ()):
@@ -22,7 +24,7 @@ def rank(args: Namespace) -> None:
     X, _ = preparation.learn(command.data.X, steps, Comm(), MISSING[args.missing] != 0)
     given = command.settings(select_rank)
     given.update(weights=weights, known=known)
-    result = select_rank(X, args.ranks, args.method, comm=command.comm.mpi_comm, **given)
+    result = select_rank(X, args.ranks, args.method, comm=comm, **given)
     command.say(f"{result}\nBest rank: {result.best_rank}")
     if command.leads and args.output is not None:
         _, *columns = result.table.values()

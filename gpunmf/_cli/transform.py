@@ -9,6 +9,7 @@ from gpunmf._cli.side_files import given_weights
 from gpunmf._estimators.minibatch import MiniBatchNMF
 from gpunmf._estimators.model_files import load
 from gpunmf._estimators.nmf import NMF
+from gpunmf._operands.comm import Comm
 from gpunmf._operands.labels import covers, places_of, spelt_alike
 
 
@@ -35,7 +36,7 @@ def _in_model_order(command: Command, model: Any, fitted: list[str]) -> Any:
     return data.X[:, places]
 
 
-def transform(args: Namespace) -> None:
+def transform(args: Namespace, comm: Comm) -> None:
     model = load(args.model, args.device)
     if not hasattr(model, "transform"):
         raise ValueError(
@@ -43,7 +44,7 @@ def transform(args: Namespace) -> None:
         )
     fitted = list(getattr(model, "feature_names_in_", ()))
     learnt = model._learnt
-    command = Command(args, ["W.csv"], purpose="matrix", wanted=set(fitted))
+    command = Command(args, comm, ["W.csv"], purpose="matrix", wanted=set(fitted))
     with command.comm.agreeing():
         X = _in_model_order(command, model, fitted)
     given = {}

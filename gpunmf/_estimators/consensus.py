@@ -9,6 +9,7 @@ from gpunmf._fit.consensus import fit_consensus
 from gpunmf._fit.context import open_context
 from gpunmf._fit.options import ConsensusOptions
 from gpunmf._fit.rules import Seed
+from gpunmf._operands.collective import collective
 from gpunmf._operands.containers import Data
 from gpunmf.solvers._base import Solver
 
@@ -126,7 +127,7 @@ class ConsensusNMF(FactorModel):
         X, y, comm, weights, known
             As for `fit_transform`.
         """
-        self._fit(X, comm, weights, known)
+        self._fit(X, weights, known, comm=comm)
         return self
 
     def fit_transform(
@@ -151,7 +152,7 @@ class ConsensusNMF(FactorModel):
         weights, known : optional
             As for `NMF.fit_transform`. Known components are neither clustered nor dropped.
         """
-        return self._fit(X, comm, weights, known)
+        return self._fit(X, weights, known, comm=comm)
 
     def transform(self, X: Data, *, weights: Data | None = None) -> Matrix:
         """The best W for X with the components fixed.
@@ -177,8 +178,9 @@ class ConsensusNMF(FactorModel):
         """
         return self._score(X, weights=weights)
 
-    def _fit(self, X: Data, mpi_comm: Any, weights: Data | None, known: Data | None) -> Matrix:
-        with open_context(self._options(ConsensusOptions), X, mpi_comm=mpi_comm) as context:
+    @collective
+    def _fit(self, X: Data, weights: Data | None, known: Data | None, *, comm: Any) -> Matrix:
+        with open_context(self._options(ConsensusOptions), X, comm=comm) as context:
             fitted, stability = fit_consensus(context, weights, known)
         with self._all_or_nothing():
             self._keep_columns(context.columns)

@@ -22,6 +22,7 @@ from gpunmf._fit.preparation import Step
 from gpunmf._fit.rules import COUNT, one_of
 from gpunmf._fit.transform import Learnt, Solved, transform
 from gpunmf._fit.weights import KeptWeights
+from gpunmf._operands.collective import collective
 from gpunmf._operands.containers import Data
 from gpunmf._operands.inputs import clean
 from gpunmf._operands.resident import resident
@@ -98,6 +99,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         plain = (chosen or sklearn.get_config()["transform_output"]) == "default"
         return W if plain else to_host(W)
 
+    @collective
     def _solved(
         self, X: Data, mask: Data | None, weights: Data | None, read: Callable[[Solved], Value]
     ) -> Value:

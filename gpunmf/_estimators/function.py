@@ -8,6 +8,7 @@ from gpunmf._fit.nmf import Given
 from gpunmf._fit.options import NmfOptions
 from gpunmf._fit.rules import BOOLEAN, Seed, integer
 from gpunmf._fit.transform import fit_to_given_H
+from gpunmf._operands.collective import collective
 from gpunmf._operands.containers import Data
 from gpunmf.solvers._base import Solver
 
@@ -15,6 +16,7 @@ NAME = "non_negative_factorization"
 UNUSED_W = Doubt("When update_H=False, the given W is not used.", RuntimeWarning)
 
 
+@collective
 def non_negative_factorization(
     X: Data,
     W: Data | None = None,

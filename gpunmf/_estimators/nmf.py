@@ -10,6 +10,7 @@ from gpunmf._fit.context import open_context
 from gpunmf._fit.nmf import Given, fit_nmf
 from gpunmf._fit.options import NmfOptions
 from gpunmf._fit.rules import Seed
+from gpunmf._operands.collective import collective
 from gpunmf._operands.containers import Data
 from gpunmf.solvers._base import Solver
 
@@ -270,6 +271,7 @@ class NMF(FactorModel):
         """
         return self._score(X, mask, weights)
 
+    @collective
     def _fit(self, X: Data, given: Given, caller: str | None = None) -> Matrix:
         with open_context(self._options(NmfOptions, caller), X) as context:
             fitted = fit_nmf(context, given)

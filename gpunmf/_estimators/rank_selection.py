@@ -10,6 +10,7 @@ from gpunmf._fit.fitted import voice
 from gpunmf._fit.options import ConsensusOptions
 from gpunmf._fit.rank_survey import survey_ranks
 from gpunmf._fit.rules import TEXT, Seed
+from gpunmf._operands.collective import collective
 from gpunmf._operands.containers import Data
 from gpunmf.solvers._base import Solver
 
@@ -67,6 +68,7 @@ class RankSelection:
         return "\n".join(lines)
 
 
+@collective
 def select_rank(
     X: Data,
     ranks: Iterable[int],
@@ -149,7 +151,7 @@ def select_rank(
         allow_negative=allow_negative,
         compress=compress,
     )
-    with open_context(options, X, keeps_names=False, mpi_comm=comm) as context:
+    with open_context(options, X, keeps_names=False, comm=comm) as context:
         found = survey_ranks(context, ranks, method, weights, known)
     voice(found.doubts)
     return RankSelection(

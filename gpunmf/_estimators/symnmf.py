@@ -16,6 +16,7 @@ from gpunmf._fit.fitted import voice
 from gpunmf._fit.options import SymmetricOptions
 from gpunmf._fit.rules import FRACTION, Seed
 from gpunmf._fit.symmetric import Clusters, fit_symmetric
+from gpunmf._operands.collective import collective
 from gpunmf._operands.containers import Data
 from gpunmf.solvers._base import Solver
 
@@ -137,6 +138,7 @@ class SymNMF(SymmetricModel):
         tags.input_tags.positive_only = self.affinity == "adjacency"
         return tags
 
+    @collective
     def fit(self, X: Data, y: object = None) -> "SymNMF":
         """Find the embedding and the labels.
 

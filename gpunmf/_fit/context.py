@@ -20,7 +20,7 @@ from gpunmf._engine.loop import Controls, progress_bar
 from gpunmf._fit.columns import Columns
 from gpunmf._fit.options import Options, as_text
 from gpunmf._operands.base import Operand, digest_of
-from gpunmf._operands.comm import Comm, MpiComm, Sharded
+from gpunmf._operands.comm import Comm, Sharded
 from gpunmf._operands.containers import Data, Names, is_graph, names_of, unwrapped
 from gpunmf._operands.inputs import clean, holds_integers
 from gpunmf._warnings import warn
@@ -140,24 +140,25 @@ def open_context(
     *,
     fitted: Columns | None = None,
     keeps_names: bool = True,
-    mpi_comm: Any = None,
+    comm: Comm | None = None,
 ) -> Iterator[Context[Kind]]:
     """Check the options and X, and hold the device.
 
     X must have the `fitted` columns, if there are any. `keeps_names` says whether a model will
-    hold those of its columns. With `mpi_comm`, all ranks have all of X.
+    hold those of its columns. With `comm`, all ranks have all of X.
     """
     began = time.perf_counter()
     sharded = isinstance(X, Sharded)
     if sharded and not options.takes_shards:
         raise TypeError(f"{options.caller} does not take Sharded data here. NMF and SymNMF do.")
     if sharded:
-        comm: Comm = MpiComm(X.comm)
+        comm = X.comm
         X = X.X_local
-    else:
-        comm = Comm() if mpi_comm is None else MpiComm(mpi_comm)
+    elif comm is None:
+        comm = Comm()
+    assert isinstance(comm, Comm), "a public call that takes MPI ranks must be @collective"
 
-    with contextlib.closing(comm), comm.guard(), contextlib.ExitStack() as device:
+    with contextlib.ExitStack() as device:
         with comm.agreeing():
             options.check()
             matrix = unwrapped(X, "X")

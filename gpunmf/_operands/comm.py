@@ -3,8 +3,9 @@
 import contextlib
 import os
 import sys
+import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -21,6 +22,8 @@ Error = TypeVar("Error", bound=BaseException)
 
 MOST_ELEMENTS = 2**31 - 1
 """In one message, for an MPI that counts in 32 bits."""
+GRACE_SECONDS = 2.0
+"""How long a rank that has failed waits for the others to leave too, before it ends the job."""
 _PLACE_VARIABLES = (
     ("OMPI_COMM_WORLD_LOCAL_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE"),
     ("MPI_LOCALRANKID", "MPI_LOCALNRANKS"),
@@ -62,15 +65,14 @@ def everywhere(error: Error) -> Error:
     return error
 
 
+def _print_traceback(error: BaseException) -> None:
+    traceback.print_exception(error)
+
+
 class Comm:
     rank = 0
     size = 1
     share = ALONE
-    mpi_comm: Any = None
-    """mpi4py's own object."""
-
-    def close(self) -> None:
-        """All ranks call this when they are done."""
 
     def gather(self, value: Value) -> list[Value]:
         """Every rank's value of a Python object."""
@@ -97,10 +99,6 @@ class Comm:
 
     def swap(self, value: Value, to: int, source: int) -> Value:
         return value
-
-    def guard(self) -> contextlib.AbstractContextManager[None]:
-        """End the whole job if this rank alone fails, since the others would wait for ever."""
-        return contextlib.nullcontext()
 
     def agreeing(self) -> contextlib.AbstractContextManager[None]:
         """Raise on every rank what any rank raises inside, where there may be no messages."""
@@ -192,17 +190,13 @@ class MpiComm(Comm):
         self.mpi_comm.Allgatherv(mine, [result, [count * restarts * k for count in counts]])
         return xp.permute_dims(ops.asarray(result), (1, 0, 2))
 
-    @contextlib.contextmanager
-    def guard(self) -> Iterator[None]:
-        try:
-            yield
-        except BaseException as error:
-            if self.size > 1 and not hasattr(error, "raised_on_every_rank"):
-                print(f"gpunmf: rank {self.rank} failed; ending the job.", file=sys.stderr)
-                traceback.print_exc()
-                sys.stderr.flush()
-                self.mpi_comm.Abort(1)
-            raise
+    def _raise_if_any(self, mine: BaseException | None, channel: Any) -> None:
+        kinds = (ValueError, TypeError, MemoryError, ImportError, OSError, KeyboardInterrupt)
+        kind = next((kind for kind in kinds if isinstance(mine, kind)), RuntimeError)
+        failures = channel.allgather(mine and (kind, str(mine)))
+        for rank, failure in enumerate(failures):
+            if failure:
+                raise everywhere(failure[0](f"On rank {rank}: {failure[1]}")) from mine
 
     @contextlib.contextmanager
     def agreeing(self) -> Iterator[None]:
@@ -211,8 +205,47 @@ class MpiComm(Comm):
             yield
         except Exception as error:
             mine = error
-        kinds = (ValueError, TypeError, MemoryError, ImportError, OSError)
-        kind = next((kind for kind in kinds if isinstance(mine, kind)), RuntimeError)
-        for rank, failure in enumerate(self.gather(mine and (kind, str(mine)))):
-            if failure:
-                raise everywhere(failure[0](f"On rank {rank}: {failure[1]}")) from mine
+        self._raise_if_any(mine, self._any_size)
+
+    @contextlib.contextmanager
+    def guard(self, tell: Callable[[BaseException], None]) -> Iterator[None]:
+        """All ranks meet as they leave, on a channel that no unfinished message can block."""
+        channel = self.mpi_comm.Dup()
+        mine: BaseException | None = None
+        try:
+            yield
+        except BaseException as error:
+            mine = error
+        alone = mine is not None and not hasattr(mine, "raised_on_every_rank")
+        deadline = time.monotonic() + GRACE_SECONDS
+        meeting = channel.Ibarrier()
+        while not meeting.Test():
+            if mine is not None and alone and time.monotonic() > deadline:
+                print(f"gpunmf: rank {self.rank} failed; ending the job.", file=sys.stderr)
+                tell(mine)
+                sys.stderr.flush()
+                self.mpi_comm.Abort(1)
+            time.sleep(1e-4)
+        try:
+            self._raise_if_any(mine, channel)
+        except BaseException:
+            if mine is None:
+                raise
+        finally:
+            channel.Free()
+        if mine is not None:
+            raise everywhere(mine)
+
+
+@contextlib.contextmanager
+def joined(
+    mpi_comm: Any, tell: Callable[[BaseException], None] = _print_traceback
+) -> Iterator[Comm]:
+    """The ranks of an mpi4py communicator, or of the world for None, for the length of one call.
+
+    If one fails, all raise. If the others are still waiting for it, it calls `tell` and ends
+    the job.
+    """
+    comm = MpiComm(mpi_comm)
+    with contextlib.closing(comm), comm.guard(tell):
+        yield comm

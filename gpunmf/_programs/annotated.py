@@ -7,6 +7,8 @@ import numpy as np
 
 from gpunmf._archive import PathLike
 from gpunmf._fit.rules import NONE, TEXT, Seed
+from gpunmf._operands.collective import collective
+from gpunmf._operands.comm import Comm
 from gpunmf._operands.containers import check_viewed, is_anndata
 from gpunmf._operands.inputs import clean
 from gpunmf._operands.on_disk import by_blocks
@@ -52,6 +54,7 @@ def _cure(adata: Any, layer: str | None) -> str:
     return "Keep the counts in a layer before normalising, and pass its name as layer=."
 
 
+@collective
 def gene_programs(
     adata: Any,
     n_components: int | Iterable[int],
@@ -146,7 +149,7 @@ def gene_programs(
     name = "adata.X" if layer is None else f"The layer {layer!r}"
     counts = Counts(_matrix(adata, layer), adata.var_names.tolist(), name, _cure(adata, layer))
     options = ProgramOptions(**recorded, verbose=verbose, device=device, checkpoint=checkpoint)
-    found = find_programs(counts, n_components, options, comm)
+    found = find_programs(counts, n_components, options, comm or Comm())
 
     adata.obsm[f"X_{key_added}"] = found.usages
     adata.varm[f"{key_added}_spectra"] = np.ascontiguousarray(found.spectra.T)

@@ -1,7 +1,6 @@
 """The whole job, on a matrix of counts: genes, restarts, consensus, and the refit."""
 
 import collections
-import contextlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,7 +18,7 @@ from gpunmf._fit.many_restarts import open_study
 from gpunmf._fit.options import ConsensusOptions, option
 from gpunmf._fit.rank_survey import sorted_ranks
 from gpunmf._fit.rules import COUNT
-from gpunmf._operands.comm import Comm, MpiComm, everywhere
+from gpunmf._operands.comm import Comm, everywhere
 from gpunmf._operands.on_disk import Block, OnDisk, stacked
 from gpunmf._programs import genes as counting
 from gpunmf._programs.genes import Survey, as_counts, count_blocks
@@ -142,7 +141,7 @@ def _find(counts: Counts, ks: list[int], options: ProgramOptions, comm: Comm) ->
     if options.device is None and on_gpu(X):
         options = replace(options, device=f"cuda:{(X.data if is_sparse(X) else X).device.id}")
     selected = _selected(X, mine, found, genes, comm)
-    with open_context(options, selected, mpi_comm=comm.mpi_comm) as context:
+    with open_context(options, selected, comm=comm) as context:
         study = open_study(context, ks)
         pools = pools_at(study, ks, on_sample=True)
         ranking = compare(study, pools, STABILITY_SLACK)
@@ -172,17 +171,15 @@ def _find(counts: Counts, ks: list[int], options: ProgramOptions, comm: Comm) ->
 
 
 def find_programs(
-    counts: Counts, n_components: int | Iterable[int], options: ProgramOptions, mpi_comm: Any
+    counts: Counts, n_components: int | Iterable[int], options: ProgramOptions, comm: Comm
 ) -> Programs:
     """Every MPI rank gets the whole result."""
-    comm = Comm() if mpi_comm is None else MpiComm(mpi_comm)
-    with contextlib.closing(comm), comm.guard():
-        with comm.agreeing():
-            options.check()
-            several = isinstance(n_components, Iterable)
-            if (ks := sorted_ranks(n_components if several else [n_components])) is None:
-                raise ValueError(
-                    f"n_components={n_components!r} must be a positive integer, or several of them."
-                )
-        comm.require_same({"n_components": str(ks), "The shape": str(counts.X.shape)})
-        return _find(counts, ks, options, comm)
+    with comm.agreeing():
+        options.check()
+        several = isinstance(n_components, Iterable)
+        if (ks := sorted_ranks(n_components if several else [n_components])) is None:
+            raise ValueError(
+                f"n_components={n_components!r} must be a positive integer, or several of them."
+            )
+    comm.require_same({"n_components": str(ks), "The shape": str(counts.X.shape)})
+    return _find(counts, ks, options, comm)

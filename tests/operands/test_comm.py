@@ -1,5 +1,6 @@
 """Real MPI ranks on this machine. The checks themselves are in `mpi_cases`."""
 
+import numpy as np
 import pytest
 
 from benchmarks.launch import mpiexec
@@ -14,7 +15,7 @@ def run(ranks, *arguments):
 CASES = [
     (1, "exact"),
     (2, "exact"),
-    (2, "single_precision,private_messages,long_messages,traffic"),
+    (2, "single_precision,private_messages,long_messages,traffic,lone_faults"),
     (3, "exact,weighted,refusals"),
     (4, "exact"),
     (4, "shares"),
@@ -58,3 +59,26 @@ def test_a_fault_ends_the_job_and_the_checkpoint_resumes_it(tmp_path, name):
     assert "a fault on one rank" in raised.stderr
     assert killed.returncode != 0
     run(2, "long_fit", folder)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [("transform", "not fitted"), ("select_rank", "'method'"), ("gene_programs", "has no layer")],
+)
+@pytest.mark.slow
+def test_a_fault_before_the_first_message_ends_the_job(call, cause):
+    done = mpiexec(2, "-m", "tests.mpi_cases", "early_fault", call)
+    assert done.returncode != 0
+    assert cause in done.stderr
+
+
+@pytest.mark.slow
+def test_a_fault_in_one_ranks_rows_ends_a_command(tmp_path):
+    X = np.ones((40, 12))
+    X[35, 2] = -999
+    np.save(tmp_path / "x.npy", X)
+    flags = ["-k", "2", "--prepare", "log1p", "unit-variance", "-o", tmp_path / "out"]
+    done = mpiexec(2, "-m", "gpunmf", "fit", tmp_path / "x.npy", *flags)
+    assert done.returncode != 0
+    assert "log1p needs" in done.stderr
+    assert "Traceback" not in done.stderr
