@@ -92,6 +92,22 @@ def mixtures(seed: int, pixels: int = 2000) -> tuple[HostArray, HostArray]:
     return np.maximum(X + rng.normal(0, 0.01 * X.mean(), X.shape), 0), spectra
 
 
+def noisy_spectra(noise: float) -> tuple[HostArray, HostArray]:
+    """Mixtures of three broad peaks, none of them pure, with noise of that size; and the peaks."""
+    rng = np.random.default_rng(0)
+    spectra = np.exp(-(((np.arange(60) - np.array([[12], [28], [45]])) / 9) ** 2)) + 0.2
+    shares = rng.dirichlet(np.full(3, 0.7), 500)
+    clean = shares[shares.max(axis=1) < 0.9] @ spectra
+    return np.maximum(clean + rng.normal(0, noise, clean.shape), 0), spectra
+
+
+def signature_counts() -> tuple[HostArray, HostArray]:
+    """A thousand mutations for each of 200 tumours, from five signatures; and those."""
+    rng = np.random.default_rng(0)
+    signatures = rng.dirichlet(np.full(96, 0.5), 5)
+    return rng.poisson(1000 * rng.dirichlet(np.ones(5), 200) @ signatures) * 1.0, signatures
+
+
 def similar_spectra(rows: int) -> tuple[Any, Any]:
     """Mixtures in float32 of eight spectra that share an absorption edge; and those spectra."""
     rng = np.random.default_rng(0)

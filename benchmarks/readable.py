@@ -1,5 +1,6 @@
 """Weights on air samples, and the volume penalty on spectra."""
 
+import functools
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -10,6 +11,8 @@ import gpunmf
 from benchmarks import generators
 from benchmarks.measure import least_seconds, mean_angle
 from benchmarks.report import Report
+
+STRENGTHS = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 def weights(report: Report) -> None:
@@ -44,27 +47,31 @@ def _draw(report: Report, spectra: Any, fits: dict[str, Any]) -> None:
 
 
 def volume(report: Report) -> None:
-    """The mean angle to the true spectra, without and with alpha_volume=1."""
-    samson, rows = report.arrays("samson"), []
+    """The mean angle to the true spectra: plain, at the best fixed strength, and with "auto"."""
+    samson = report.arrays("samson")
     cases = {"samson": (samson["X"], samson["endmembers"])}
-    cases |= {f"planted, seed {seed}": generators.mixtures(seed) for seed in range(4)}
+    cases |= {f"peaks, noise {sd}": generators.noisy_spectra(sd) for sd in (0.005, 0.05, 0.15)}
+    cases["five signatures"] = generators.signature_counts()
+    rows = []
     for name, (X, spectra) in cases.items():
-        plain, least = (
-            gpunmf.NMF(len(spectra), alpha_volume=alpha, random_state=0, device=report.device)
-            for alpha in (0, 1)
-        )
+        model = functools.partial(gpunmf.NMF, len(spectra), random_state=0, device=report.device)
+        plain = model().fit(X)
+        auto = model(alpha_volume="auto").fit(X)
+        fixed = [model(alpha_volume=alpha).fit(X).components_ for alpha in STRENGTHS]
         rows.append(
             {
                 "data": name,
-                "plain, degrees": mean_angle(plain.fit(X).components_, spectra),
-                "penalised, degrees": mean_angle(least.fit(X).components_, spectra),
-                "time over plain": least_seconds(least.fit, X) / least_seconds(plain.fit, X),
+                "plain": mean_angle(plain.components_, spectra),
+                "best fixed": min(mean_angle(H, spectra) for H in fixed),
+                "auto": mean_angle(auto.components_, spectra),
+                "strength": auto.alpha_volume_,
+                "time over plain": least_seconds(auto.fit, X) / least_seconds(plain.fit, X),
             }
         )
         if name == "samson":
-            fits = {"samson, plain": plain.components_, "alpha_volume=1": least.components_}
+            fits = {"samson, plain": plain.components_, 'alpha_volume="auto"': auto.components_}
             _draw(report, spectra, fits)
-    report.table("Unmixing", rows)
+    report.table("Unmixing, in degrees", rows)
 
 
 BENCHMARKS = [weights, volume]

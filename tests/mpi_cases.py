@@ -158,7 +158,7 @@ def weighted():
             ours, theirs = compare(X, given, n_init=2, **PENALTY)
         score = ours.score(shard(X), weights=V[rows(31)])
         assert score == pytest.approx(theirs.score(X, weights=V), rel=1e-5)
-        compare(X, {}, alpha_volume=1, n_init=2)
+        compare(X, {}, alpha_volume="auto", n_init=2)
         compare(X, {}, missing_values=0, normalize="sum")
     gappy = np.where(V > 0, U - 0.1, np.nan)
     compare(

@@ -115,6 +115,8 @@ def fit(args: Namespace, comm: Comm) -> None:
         return
 
     command.report(model, f", relative error {math.sqrt(max(miss, 0) / (size or 1)):.4g}")
+    if args.alpha_volume == "auto":
+        command.say(f"The volume penalty came to {model.alpha_volume_:.3g}.")
     model._keep_preparation(steps)
     names = component_names(k, model._learnt.known_names)
     with command.writing():

@@ -56,6 +56,13 @@ def _ranks(text: str) -> list[int]:
     return list(range(parts[0], parts[1] + 1, *parts[2:]))
 
 
+def _strength(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not auto or a number") from None
+
+
 def _yes(text: str) -> bool:
     if text not in ("yes", "no"):
         raise argparse.ArgumentTypeError(f"{text!r} is not yes or no")
@@ -174,7 +181,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         "--consensus", action="store_true", help="merge the restarts, by default 50"
     )
     group = _add_objective(fit)
-    group.add_argument("--alpha-volume", type=float, metavar="X", help="minimum-volume penalty")
+    group.add_argument(
+        "--alpha-volume", type=_strength, metavar="auto|X", help="minimum-volume penalty"
+    )
     group.add_argument("--alpha-graph", type=float, metavar="X", help="draws neighbours together")
     group.add_argument(
         "--normalize", choices=["sum", "norm", "max"], help="scale each component to 1"

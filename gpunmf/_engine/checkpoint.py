@@ -4,6 +4,9 @@ One process keeps everything in one file. Under MPI each rank writes a part, int
 the last checkpoint does not use, and rank 0 then replaces the small file that names the slot.
 A job killed at any moment therefore leaves a whole checkpoint. The small file and the parts all
 name their generation, so that a part left by another write is never taken for this one's.
+
+A stage is a fit whose result starts another: one on a compression, say. The file holds the progress
+of each loop that is open, and of each finished stage until its result has been taken up.
 """
 
 import contextlib
@@ -19,11 +22,19 @@ from gpunmf import _archive
 from gpunmf._operands.comm import Comm, everywhere
 
 DATA = "the hash of the data"
+MAIN = ""
+"""In place of a stage's name, for the fit itself."""
+Progress = dict[str, Any]
+
+
+class AnotherFitError(ValueError):
+    pass
 
 
 class Checkpoint:
-    """`identity` describes the data and parameters; `saved` is the progress found, if any.
+    """`identity` describes the data and parameters; `saved` has the progress found, by stage.
 
+    `notes` are what the stages have decided, and outlast them.
     `former_hash` gives the hash that format version 1 had for data that was streamed to a GPU.
     """
 
@@ -45,7 +56,9 @@ class Checkpoint:
         self.version = _archive.VERSION
         self.written = time.monotonic()
         self.interrupted = False
-        self.saved: dict[str, Any] | None = None
+        self.saved: dict[str, Progress] = {}
+        self.notes: dict[str, Any] = {}
+        self._loops: dict[str, Callable[[], Progress]] = {}
         with comm.agreeing():
             if not os.path.isdir(os.path.dirname(self.path) or "."):
                 raise FileNotFoundError(
@@ -71,7 +84,10 @@ class Checkpoint:
                     f"{self._part()} was not written together with {self.path}. Copy all of the "
                     "checkpoint's files at one time, or delete it to start again."
                 )
-        self.saved = part["progress"]
+        self.saved = part.get("stages", {})
+        if part["progress"] is not None:
+            self.saved[MAIN] = part["progress"]
+        self.notes = part.get("notes", {})
         self.version = part["version"]
 
     def refuse(self, reason: str) -> None:
@@ -79,7 +95,30 @@ class Checkpoint:
             f"The checkpoint {self.path} is of another fit: {reason}. "
             "Delete it, or give another path."
         )
-        raise everywhere(ValueError(message))
+        raise everywhere(AnotherFitError(message))
+
+    def drop_outdated(self, max_iter: int, rests_on_stages: bool) -> None:
+        """Stages end elsewhere under another `max_iter`, if it cut one of them short."""
+        if self.notes.get("max_iter") != max_iter:
+            main = self.saved.get(MAIN)
+            moved = rests_on_stages and self.notes.get("cut_short", True)
+            if main is None or (moved and main["max_iter"] < max_iter):
+                self.saved = {}
+                self.notes = {"cut_short": False}
+            else:
+                self.saved = {MAIN: main}
+        self.notes["max_iter"] = max_iter
+
+    def enter(self, stage: str, progress: Callable[[], Progress]) -> Progress | None:
+        """From now on each write has this loop's progress. Returns any that it had before."""
+        self._loops[stage] = progress
+        return self.saved.pop(stage, None)
+
+    def forget_stages_of(self, stage: str) -> None:
+        """Once that loop has taken up their results."""
+        names = list(self._loops)
+        kept = [MAIN] if stage == MAIN else names[: names.index(stage) + 1]
+        self._loops = {name: self._loops[name] for name in kept}
 
     def _part(self) -> str:
         return f"{self.path}.rank{self.comm.rank}.{self.slot}"
@@ -105,24 +144,27 @@ class Checkpoint:
         if any(self.comm.gather(self.interrupted)):
             raise everywhere(KeyboardInterrupt(f"progress is saved in {self.path}"))
 
-    def save_if_due(self, progress: Callable[[], dict[str, Any]], last: bool) -> bool:
+    def save_if_due(self, last: bool) -> bool:
         """Returns whether the fit has been interrupted."""
         late = time.monotonic() - self.written >= self.interval
         seen = self.comm.gather((late, self.interrupted))
         interrupted = any(stop for _, stop in seen)
-        if last or interrupted or any(late for late, _ in seen):
-            self.write(progress())
+        due = last or interrupted or any(late for late, _ in seen)
+        if due and MAIN not in self.saved:  # or a stage that is repeated would replace later work
+            self._write()
         return interrupted
 
-    def write(self, progress: dict[str, Any]) -> None:
+    def _write(self) -> None:
+        stages = {name: progress() for name, progress in self._loops.items()}
+        part = {"progress": stages.pop(MAIN, None), "stages": stages, "notes": self.notes}
         self.slot = 1 - self.slot
         generation = {"generation": self.comm.first(uuid.uuid4().hex)}
         index = {"identity": self.identity, "seed": self.seed, "slot": self.slot} | generation
         if self.comm.size == 1:
-            index["progress"] = progress
+            index |= part
         else:
             with self.comm.agreeing():
-                _archive.write(self._part(), "checkpoint", {"progress": progress} | generation)
+                _archive.write(self._part(), "checkpoint", part | generation)
         with self.comm.agreeing():
             if self.comm.rank == 0:
                 _archive.write(self.path, "checkpoint", index)

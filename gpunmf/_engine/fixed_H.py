@@ -56,7 +56,7 @@ def _exactly(
     Their objectives soon differ only by rounding, so the last is taken.
     """
     p = rows.problem
-    saved = controls.checkpoint and controls.checkpoint.saved
+    saved = controls.checkpoint and controls.checkpoint.saved.get(controls.stage)
     count = min(controls.max_iter, rows.rough_iterations(warm=near is not None))
     rough = replace(
         controls, max_iter=max(count, saved["max_iter"] if saved else 0), takes_last=True

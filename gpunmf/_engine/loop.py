@@ -4,13 +4,13 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeAlias, TypeVar, cast
 
 from tqdm import tqdm
 
 from gpunmf._engine import migration
-from gpunmf._engine.checkpoint import Checkpoint
+from gpunmf._engine.checkpoint import MAIN, Checkpoint
 from gpunmf._operands.comm import everywhere
 from gpunmf._operands.placement import SMALL_BYTES, require_memory
 from gpunmf.solvers._base import Solver
@@ -40,6 +40,7 @@ class Controls:
     bar: tqdm | None = None
     callback: Callable[[dict[str, Any]], Any] | None = None
     checkpoint: Checkpoint | None = None
+    stage: str = MAIN
     objective_unit: float = 1.0
     constant: float = 0.0
     takes_last: bool = False
@@ -47,6 +48,10 @@ class Controls:
     warm_slack: float = 0.0
     """Times `tol`: what the second iteration from a warm start may gain, and yet be the last."""
     began: float = field(default_factory=time.perf_counter)
+
+    def of_stage(self, name: str) -> "Controls":
+        """For a fit that only makes a start. The checkpoint knows it by this name."""
+        return replace(self, stage=f"{self.stage} {name}".strip())
 
 
 @dataclass
@@ -135,8 +140,10 @@ class Loop(Generic[Factors]):
         """All the restarts in order or, unless `keep_all`, the best alone."""
         checkpoint = self.controls.checkpoint
         ops = self.problem.ops
-        if checkpoint is not None and checkpoint.saved is not None:
-            self._restore(checkpoint, checkpoint.saved)
+        stage = self.controls.stage
+        if checkpoint is not None and (saved := checkpoint.enter(stage, self._progress)):
+            self._restore(checkpoint, saved)
+            del saved
         while self.running or self.repeats or self.started < restarts:
             if not self.running:
                 chosen = self._next_batch(restarts, together)
@@ -146,7 +153,9 @@ class Loop(Generic[Factors]):
                 warm = zip(chosen, warmth(start), strict=True)
                 self.running = [Run(restart, warm=flag) for restart, flag in warm]
                 del start
-                self.iteration = 0
+                self._count_as_begun(chosen)
+                if checkpoint is not None:
+                    checkpoint.forget_stages_of(stage)
             deferring = checkpoint.deferring_interrupts if checkpoint else contextlib.nullcontext
             with ops.phase("iterate"), deferring():
                 stopped = self._iterate()
@@ -154,19 +163,21 @@ class Loop(Generic[Factors]):
                 self._retire(list(range(len(self.running))), "stopped" if stopped else "exhausted")
             if stopped:
                 break
+        if checkpoint is not None and stage != MAIN and self.exhausted:
+            checkpoint.notes["cut_short"] = True
         return sorted(self.finished, key=lambda run: run.restart)
 
     def _begin(self, state: State) -> None:
         self.batch = self.solver._batch(self.problem, state)
 
     def _next_batch(self, restarts: int, together: int) -> list[int]:
-        if self.repeats:
-            chosen = self.repeats[:together]
-            del self.repeats[:together]
-            return chosen
-        first = self.started
-        self.started = min(restarts, first + together)
-        return list(range(first, self.started))
+        return self.repeats[:together] or list(range(self.started, restarts)[:together])
+
+    def _count_as_begun(self, chosen: list[int]) -> None:
+        """Not sooner, because a stage may write this loop's progress while it makes the starts."""
+        self.repeats = self.repeats[len(chosen) :]
+        self.started = max(self.started, chosen[-1] + 1)
+        self.iteration = 0
 
     def _iterate(self) -> bool:
         """Until the batch is empty or out of iterations; True if the user stopped it."""
@@ -183,8 +194,9 @@ class Loop(Generic[Factors]):
             report = self._report() if watched else {}
             if converged:
                 self._retire(converged, "converged")
-            last = not self.running or self.iteration == controls.max_iter
-            if controls.checkpoint and controls.checkpoint.save_if_due(self._progress, last):
+            ended = not self.running or self.iteration == controls.max_iter
+            last = ended and controls.stage == MAIN
+            if controls.checkpoint and controls.checkpoint.save_if_due(last):
                 return True
             if controls.bar is not None:
                 controls.bar.set_postfix_str(f"objective={report['objective']:.6g}", refresh=False)
@@ -340,9 +352,19 @@ class Loop(Generic[Factors]):
         self.iteration = saved["iteration"]
         self.started = saved["started"]
         self.began -= saved["seconds"]
-        if self.running:
-            self._begin(self.solver._state.from_dict(ops, dtype, saved["state"]))
+        held: list[Record] = [run.factors for run in runs if run.factors is not None]
+        state = self.solver._state.from_dict(ops, dtype, saved["state"]) if self.running else None
+        self._require_width(checkpoint, held if state is None else [state.factors])
+        if state is not None:
+            self._begin(state)
         if self.controls.bar is not None:
             begun = self.started - len(self.repeats)
             self.controls.bar.update(begun * limit - len(self.running) * (limit - self.iteration))
-        checkpoint.saved = None
+
+    def _require_width(self, checkpoint: Checkpoint, saved: list[Record]) -> None:
+        """Before format version 3, a checkpoint's identity lacked the shape."""
+        if checkpoint.version < 3 and isinstance(self.problem, Problem):
+            columns = self.problem.X.shape[1]
+            for factors in saved:
+                if isinstance(factors, Pair) and (had := factors.H.shape[1]) != columns:
+                    checkpoint.refuse(f"X had {had} columns and now has {columns}")

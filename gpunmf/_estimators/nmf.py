@@ -74,9 +74,10 @@ class NMF(FactorModel):
         Seconds between checkpoints.
     allow_negative : bool, default=False
         Fit an X that has negative entries, under the Frobenius loss. W and H stay nonnegative.
-    alpha_volume : float, default=0.0
+    alpha_volume : float or "auto", default=0.0
         Weight of the penalty that chooses, among fits of about equal error, the components that
-        span the least volume. It has no unit, and 1 is a good first try. Components sum to 1.
+        span the least volume. "auto" finds the weight that raises the squared error by about 0.3%,
+        and is the one to try first. It has no unit. Components sum to 1.
     normalize : {"sum", "norm", "max"}, optional
         Scale each component to 1 in that sense. W carries the size, in `transform` too.
     sum_to_one : bool, default=False
@@ -99,6 +100,8 @@ class NMF(FactorModel):
         their weights.
     component_share_ : array of shape (n_components,)
         Each component's share of the sum of W H.
+    alpha_volume_ : float
+        The weight of the volume penalty that was used.
     converged_ : bool
     history_ : dict of arrays
         "iteration", "objective" (penalties included) and "seconds" since `fit` was called.
@@ -114,7 +117,7 @@ class NMF(FactorModel):
     """
 
     allow_negative: bool = False  # these for a pickle from before them
-    alpha_volume: float = 0.0
+    alpha_volume: float | str = 0.0
     sum_to_one: bool = False
     prune: bool | float = False
     _kind_of_options = NmfOptions
@@ -142,7 +145,7 @@ class NMF(FactorModel):
         checkpoint: PathLike | None = None,
         checkpoint_interval: float = 60.0,
         allow_negative: bool = False,
-        alpha_volume: float = 0.0,
+        alpha_volume: float | str = 0.0,
         normalize: str | None = None,
         sum_to_one: bool = False,
         prune: bool | float = False,
@@ -277,4 +280,5 @@ class NMF(FactorModel):
             fitted = fit_nmf(context, given)
         with self._all_or_nothing():
             self._keep_columns(context.columns)
+            self.alpha_volume_ = fitted.alpha_volume
             return self._keep(fitted, given.known)

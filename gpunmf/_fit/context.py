@@ -85,6 +85,8 @@ class Context(Generic[Kind_co]):
 
         described = options.described().items()
         identity = {name: text for name, text in described if name not in _MAY_CHANGE_ON_RESUMING}
+        shapes = self.comm.gather(self.matrix.shape)
+        identity["the shape of X"] = str((sum(rows for rows, _ in shapes), shapes[0][1]))
         identity[DATA] = hashed(lambda X: X.digest())
         checkpoint = Checkpoint(
             options.checkpoint,

@@ -89,6 +89,7 @@ class Fitted:
     converged: bool
     weights: KeptWeights
     doubts: list[Doubt]
+    alpha_volume: float = 0.0
 
 
 def normalised(scaled: Scaled, H: Factor) -> tuple[Scaled, HostArray | None]:

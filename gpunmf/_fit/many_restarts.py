@@ -65,7 +65,8 @@ def _store(scaled: Scaled, compressed: bool) -> RestartStore | None:
     if problem.known is not None:
         deciding.append(problem.ops.to_host(problem.known))
     settings = list(map(as_text, deciding))
-    return RestartStore(options.checkpoint, scaled.given.digest(), settings, compressed)
+    X = scaled.given
+    return RestartStore(options.checkpoint, X.digest(), X.shape[1], settings, compressed)
 
 
 def _compresses(

@@ -15,7 +15,7 @@ from gpunmf._engine.restarts import default_solver, run_restarts
 from gpunmf._engine.starts.choice import default_starts, fit_starts
 from gpunmf._engine.starts.fractions import fraction_starts
 from gpunmf._engine.starts.random import restart_seeds
-from gpunmf._engine.volume import with_volume
+from gpunmf._engine.volume import NO_STRENGTH, with_volume
 from gpunmf._fit.context import Context
 from gpunmf._fit.fitted import Doubt, Fitted, exhaustion, in_users_units
 from gpunmf._fit.given_factors import checked_known, rank_and_start, with_components
@@ -64,10 +64,15 @@ def fit_nmf(context: Context[NmfOptions], given: Given) -> Fitted:
         return _fit_W_alone(scaled, problem, solver, checkpoint, observations.kept)
 
     # The iterations.
-    limits = Controls(options.max_iter, options.tol)
-    problem, starts = _starts(problem, k, options, start, by_default)
+    if checkpoint is not None:
+        checkpoint.drop_outdated(options.max_iter, bool(options.alpha_volume or problem.total))
+    limits = Controls(options.max_iter, options.tol, checkpoint=checkpoint)
+    problem, starts = _starts(problem, k, options, start, by_default, limits)
+    strength = NO_STRENGTH
     if options.alpha_volume and problem.baseline > 0:
-        problem, starts = with_volume(problem, solver, k, starts, options.alpha_volume, limits)
+        problem, starts, strength = with_volume(
+            problem, solver, k, starts, options.alpha_volume, limits
+        )
     with context.controls(options.n_init, scaled.objective_unit, checkpoint) as controls:
         (run,) = run_restarts(problem, solver, k, starts, options.n_init, controls)
 
@@ -78,9 +83,11 @@ def fit_nmf(context: Context[NmfOptions], given: Given) -> Fitted:
     doubts = [
         Doubt(plateau, ConvergenceWarning),
         Doubt(diagnosis.escaped(problem, result, start)),
+        Doubt(strength.excess(result.loss)),
         exhaustion([run.outcome == "exhausted"], options.max_iter, options.tol),
     ]
-    return in_users_units(scaled, result, observations.kept, doubts)
+    fitted = in_users_units(scaled, result, observations.kept, doubts)
+    return replace(fitted, alpha_volume=strength.alpha)
 
 
 def _solver(
@@ -156,14 +163,18 @@ def _fit_W_alone(
 
 
 def _starts(
-    problem: Problem, k: int, options: NmfOptions, custom: Pair | None, by_default: bool
+    problem: Problem,
+    k: int,
+    options: NmfOptions,
+    custom: Pair | None,
+    by_default: bool,
+    limits: Controls,
 ) -> tuple[Problem, Starts[Pair]]:
     if custom is not None:
         return problem, lambda _: custom
-    limits = Controls(options.max_iter, options.tol)
     if problem.total:
         plain = replace(problem, total=0.0, penalty_W=NO_PENALTY, penalty_H=NO_PENALTY)
-        plain, starts = _starts(plain, k, options, None, by_default)
+        plain, starts = _starts(plain, k, options, None, by_default, limits)
         starts = fraction_starts(plain, k, starts, problem.total, limits)
         return replace(problem, reserved=plain.reserved), starts
     seeds = restart_seeds(problem.seed, options.n_init)
@@ -175,7 +186,7 @@ def _starts(
 def _polish(scaled: Scaled, run: Run[Pair], by_default: bool) -> Controls | None:
     """A last solve for W leaves a paper's own iterate, so it waits until that has converged."""
     options = scaled.context.options
-    own_method = by_default or options.alpha_volume > 0 or options.sum_to_one
+    own_method = by_default or options.alpha_volume or options.sum_to_one
     ended = run.outcome == "converged" or (own_method and run.outcome == "exhausted")
     wanted = ended and options.tol > 0 and not options.alpha_graph
     return scaled.tightened(options.transform_controls) if wanted else None

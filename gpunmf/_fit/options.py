@@ -125,7 +125,7 @@ class FactorOptions(Options):
     alpha_H: float | str = option(NONNEGATIVE | one_of("same"), "same")
     l1_ratio: float = option(FRACTION, 0.0)
     alpha_graph: float = option(NONNEGATIVE, 0.0)
-    alpha_volume: float = option(NONNEGATIVE, 0.0)
+    alpha_volume: float | str = option(NONNEGATIVE | one_of("auto"), 0.0)
     normalize: str | None = option(one_of(*NORMS) | NONE, None)
     sum_to_one: bool = option(BOOLEAN, False)
     prune: bool | float = option(BOOLEAN | NONNEGATIVE, False)

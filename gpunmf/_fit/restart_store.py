@@ -27,13 +27,22 @@ class Restart(NamedTuple):
 
 class RestartStore:
     """It has a file for each group of restarts, named by a hash of the data, the seed and the
-    `settings`. Files of other fits are passed over, but exact restarts serve a `compressed` one."""
+    `settings`. Files of other fits are passed over, but exact restarts serve a `compressed` one.
+
+    The hash covers the number of rows, and not that of `columns`.
+    """
 
     def __init__(
-        self, folder: _archive.PathLike, data: str, settings: list[str], compressed: bool
+        self,
+        folder: _archive.PathLike,
+        data: str,
+        columns: int,
+        settings: list[str],
+        compressed: bool,
     ) -> None:
         self.folder = Path(folder)
         self.data = data
+        self.columns = columns
         self.settings = settings
         self.mark = "-compressed" if compressed else ""
         if os.path.lexists(self.folder) and not self.folder.is_dir():
@@ -54,8 +63,10 @@ class RestartStore:
         patterns = {f"{self._name(seed)}{mark}-[0-9]*.npz" for mark in ("", self.mark)}
         files = sorted(file for pattern in patterns for file in self.folder.glob(pattern))
         groups = (_archive.read(file, "checkpoint")["restarts"] for file in files)
-        return [Restart(**fields) for group in groups for fields in group]
+        found = (Restart(**fields) for group in groups for fields in group)
+        return [each for each in found if each.components.shape[1] == self.columns]
 
     def write(self, seed: int, group: list[Restart]) -> None:
-        path = self.folder / f"{self._name(seed)}{self.mark}-{group[0].k}-{group[0].restart}.npz"
+        which = f"{group[0].k}-{group[0].restart}-{self.columns}"
+        path = self.folder / f"{self._name(seed)}{self.mark}-{which}.npz"
         _archive.write(path, "checkpoint", {"restarts": [each._asdict() for each in group]})

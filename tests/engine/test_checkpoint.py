@@ -1,15 +1,23 @@
 """Saving a fit's progress, and resuming from it."""
 
+import signal
+
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
+import gpunmf
+from gpunmf import _archive
 from gpunmf._backends.cpu.backend import Cpu
+from gpunmf._engine.loop import Loop
+from gpunmf._engine.starts import compressed
 from gpunmf.solvers import SANLS, SBSUM
 from tests.problems import (
     NMF_SOLVERS,
     assert_close,
     embed,
     factorize,
+    low_rank,
     random_symmetric,
     uniform,
 )
@@ -105,3 +113,84 @@ def test_a_checkpoint_of_another_fit_is_refused_and_kept(tmp_path):
     assert path.read_bytes() == before
     with pytest.raises(FileNotFoundError, match="folder"):
         factorize(U, checkpoint=tmp_path / "nowhere" / "fit.npz")
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("iterations", [5, 200])
+def test_a_checkpoint_of_another_shape_is_refused(tmp_path, monkeypatch, version, iterations):
+    X = sp.csr_array(U)
+    wider = sp.csr_array((X.data, X.indices, X.indptr), shape=(30, 25))
+    options = {"checkpoint": tmp_path / "fit.npz", "tol": 1e-2 if iterations > 5 else 0}
+    factorize(X, iterations=iterations, **options)
+    if version == 2:
+        content = _archive.read(options["checkpoint"], "checkpoint")
+        del content["version"], content["identity"]["the shape of X"]
+        monkeypatch.setattr(_archive, "VERSION", 2)
+        _archive.write(options["checkpoint"], "checkpoint", content)
+    with pytest.raises(ValueError, match=r"another fit: .*20.*25"):
+        factorize(wider, iterations=iterations, **options)
+
+
+def test_restarts_of_another_shape_are_passed_over_and_kept(tmp_path):
+    X = sp.csr_array(U)
+    model = gpunmf.ConsensusNMF(2, n_init=3, random_state=0, checkpoint=tmp_path)
+    model.fit(X)
+    before = set(tmp_path.iterdir())
+    model.fit(sp.csr_array((X.data, X.indices, X.indptr), shape=(30, 25)))
+    assert model.components_.shape == (2, 25)
+    assert before < set(tmp_path.iterdir())
+
+
+STAGED = [
+    {"alpha_volume": 0.1},
+    {"alpha_volume": "auto", "n_init": 3},
+    {"sum_to_one": True, "n_init": 3},
+    {"n_init": 4},
+]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("options", STAGED, ids=str)
+def test_ctrl_c_in_any_stage_loses_no_iteration(tmp_path, monkeypatch, options):
+    monkeypatch.setattr(Cpu, "most_restarts", 2)
+    monkeypatch.setattr(compressed, "LEAST_WORK", 0)
+    monkeypatch.setattr(compressed, "LEAST_SAVING", 0)
+    X = low_rank(70, 66) + 0.1 * uniform(70, 66)
+    options = options | {"tol": 1e-2, "iterations": 50}
+    record = Loop._record
+    stages = []
+    period = 10**9
+
+    def counting(loop, objectives):
+        if loop.controls.checkpoint:
+            stages.append(loop.controls.stage)
+            if len(stages) % period == 0:
+                signal.raise_signal(signal.SIGINT)
+        return record(loop, objectives)
+
+    monkeypatch.setattr(Loop, "_record", counting)
+    expected = factorize(X, checkpoint=tmp_path / "whole.npz", **options)[0]
+    uninterrupted = stages.copy()
+    assert len(set(uninterrupted)) > 2
+
+    stages.clear()
+    period = 7
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        for _ in range(len(uninterrupted) // period):
+            with pytest.raises(KeyboardInterrupt, match="progress is saved"):
+                factorize(X, checkpoint=tmp_path / "fit.npz", **options)
+        W = factorize(X, checkpoint=tmp_path / "fit.npz", **options)[0]
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    np.testing.assert_array_equal(W, expected)
+    assert stages == uninterrupted
+    assert not _archive.read(tmp_path / "fit.npz", "checkpoint")["stages"]
+
+
+@pytest.mark.parametrize("options", STAGED[:3], ids=str)
+def test_more_iterations_after_a_stage_was_cut_short(tmp_path, options):
+    X = low_rank() + 0.1 * U
+    factorize(X, iterations=5, checkpoint=tmp_path / "fit.npz", **options)
+    W = factorize(X, iterations=20, checkpoint=tmp_path / "fit.npz", **options)[0]
+    np.testing.assert_array_equal(W, factorize(X, iterations=20, **options)[0])

@@ -1,14 +1,16 @@
 """Components of the least volume."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse as sp
 
 import gpunmf
-from benchmarks.generators import mixtures
+from benchmarks.generators import mixtures, noisy_spectra, signature_counts
 from benchmarks.measure import mean_angle
-from tests.problems import assert_close, factorize, uniform
+from tests.problems import FRAME, assert_close, factorize, uniform
 
 X, KNOWN = uniform(20, 12) + 0.1, uniform(2, 12, 0.7, seed=3)
 
@@ -22,6 +24,42 @@ def test_the_volume_penalty_finds_spectra_that_the_error_cannot(seed, form):
     assert model.reconstruction_err_ < 1.1 * plain.reconstruction_err_
     assert (np.diff(model.history_["objective"]) <= 0).all()
     np.testing.assert_allclose(model.components_.sum(axis=1), 1, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "case", [*(noisy_spectra(noise) for noise in (0.005, 0.05, 0.15)), signature_counts()]
+)
+def test_auto_is_near_the_best_fixed_strength_at_any_noise(case):
+    data, spectra = case
+
+    def fit(alpha):
+        return gpunmf.NMF(len(spectra), alpha_volume=alpha, random_state=0).fit(data)
+
+    with warnings.catch_warnings(action="ignore"):
+        best = min(mean_angle(fit(a).components_, spectra) for a in (0.01, 0.03, 0.1, 0.3, 1))
+    model = fit("auto")
+    assert mean_angle(model.components_, spectra) < best + 2
+    assert 1.002 < (model.reconstruction_err_ / fit(0).reconstruction_err_) ** 2 < 1.005
+    assert mean_angle(fit(model.alpha_volume_).components_, model.components_) < 0.5
+
+
+def test_a_strength_that_costs_over_a_quarter_warns():
+    counts, _ = signature_counts()
+    plain = gpunmf.NMF(5, random_state=0).fit(counts)
+    with pytest.warns(UserWarning, match=r"alpha_volume=0\.3 raises.*'auto'") as caught:
+        model = gpunmf.NMF(5, alpha_volume=0.3, random_state=0).fit(counts)
+    rise = (model.reconstruction_err_ / plain.reconstruction_err_) ** 2 - 1
+    assert f"by {rise:.0%}," in str(caught[0].message)
+    assert (plain.alpha_volume_, model.alpha_volume_) == (0, 0.3)
+
+
+def test_auto_on_each_device_from_the_command_line(device, run):
+    assert "The volume penalty came to" in run(
+        f"fit data.csv -k 2 --alpha-volume auto --tol 0.01 --device {device} --no-figure -o out"
+    )
+    expected = gpunmf.NMF(2, alpha_volume="auto", tol=0.01, random_state=0).fit(FRAME)
+    assert gpunmf.load("out/model.npz").alpha_volume_ == pytest.approx(expected.alpha_volume_, 1e-3)
+    assert "not auto or a number" in run("fit data.csv -k 2 --alpha-volume much -o out", 2)
 
 
 def test_the_volume_penalty_has_no_scale_and_no_size():
@@ -62,8 +100,10 @@ def test_the_volume_penalty_on_exact_data_beside_known_spectra_and_resumed(tmp_p
     assert mean_angle(model.fit(exact, known=spectra[:1]).components_, spectra) < 1.5
     np.testing.assert_array_equal(model.components_[0], spectra[0])
     options = {"alpha_volume": 1, "checkpoint": tmp_path / "fit.npz", "checkpoint_interval": 0}
-    factorize(X, callback=lambda step: step["iteration"] == 4, **options)
-    assert_close(factorize(X, **options)[1], factorize(X, alpha_volume=1)[1])
+    with pytest.warns(UserWarning, match="raises the squared error"):
+        factorize(X, callback=lambda step: step["iteration"] == 4, **options)
+    with pytest.warns(UserWarning, match="raises the squared error"):
+        assert_close(factorize(X, **options)[1], factorize(X, alpha_volume=1)[1])
     assert not factorize(0 * X, alpha_volume=1)[0].any()
 
 

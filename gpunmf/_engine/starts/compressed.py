@@ -106,7 +106,9 @@ class Compression:
     def _converged(
         self, p: Problem, k: int, starts: Starts[Pair], chosen: Sequence[int]
     ) -> list[Warm]:
-        runs = run_some(p, default_solver(p.loss), k, starts, chosen, self.limits)
+        kind = "sample" if p is self.sample else "compression"
+        limits = self.limits.of_stage(f"{kind} {list(chosen)}")
+        runs = run_some(p, default_solver(p.loss), k, starts, chosen, limits)
         return [_as_start(run) for run in runs]
 
     def warmed(self, k: int, first_starts: FirstStarts, chosen: Sequence[int]) -> Pair:

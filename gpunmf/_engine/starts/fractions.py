@@ -31,7 +31,8 @@ def fraction_starts(
     plain: Problem, k: int, starts: Starts[Pair], total: float, limits: Controls
 ) -> Starts[Pair]:
     def fitted(chosen: Sequence[int]) -> Pair:
-        runs = run_some(plain, default_solver(plain.loss), k, starts, chosen, limits)
+        stage = limits.of_stage(f"plain {list(chosen)}")
+        runs = run_some(plain, default_solver(plain.loss), k, starts, chosen, stage)
         return joined(plain.ops.xp, [_rescaled(plain, run.result, total) for run in runs])
 
     return fitted
