@@ -192,6 +192,7 @@ OPERATIONS: dict[str, Callable[[Backend, Example], Sequence[Array]]] = {
     "masked_sweep": lambda ops, e: [
         *ops.masked_sweep(e.W, e.H, e.cross, e.mask, 0.01, 0.1, e.how),
         *ops.masked_sweep(e.W, e.H, e.cross, e.weights, 0.01, 0.1, e.some_fixed),
+        *ops.masked_sweep(e.W, ops.combine(e.H, 0.0), e.cross, e.mask, 0.01, 0.0, e.how),
     ],
     "simplex_sweep": lambda ops, e: [
         ops.simplex_sweep(e.W, e.gram + 1, e.cross, how) for how in (e.how, e.some_fixed)

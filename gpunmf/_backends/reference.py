@@ -153,11 +153,14 @@ class Reference(SymmetricOps, ExactOps):
         xp, limits = self.xp, self.xp.finfo(F.dtype)
         h = xp.take(other, mask.pattern.indices, axis=1)
         outer = mask.pattern.data[:, None, None] * h[..., None] * h[..., None, :]
-        full = mask.complement[:, None, None] * xp.astype(self.gram(other), F.dtype)[:, None, ...]
+        whole = xp.astype(self.gram(other), F.dtype)[:, None, ...]
+        full = mask.complement[:, None, None] * whole
         G = full + self._row_sums(mask.pattern, outer) + l2 * xp.eye(F.shape[2], dtype=F.dtype)
         noise = DEAD_PIVOT * float(limits.eps) * xp.linalg.diagonal(full)
         alive = xp.linalg.diagonal(G) > noise + float(limits.smallest_normal)
-        return self._coordinate_descent(F, G, cross - l1, alive, xp.zeros_like(F), how)
+        # A component that is 0 throughout `other` can come back only if F keeps it.
+        kept = xp.where(xp.linalg.diagonal(whole) > limits.smallest_normal, xp.zeros_like(F), F)
+        return self._coordinate_descent(F, G, cross - l1, alive, kept, how)
 
     def simplex_sweep(self, F: Factor, gram: Gram, cross: Factor, how: Sweeps) -> Factor:
         xp, (_, n, k) = self.xp, F.shape

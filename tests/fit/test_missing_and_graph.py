@@ -1,5 +1,7 @@
 """Missing values, and the graph penalty."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -119,3 +121,25 @@ def test_the_graph_term_does_not_round_below_zero(seed):
     X = np.tile(uniform(1, 38, seed=seed), (59, 1)).astype(np.float32)
     model = factorize(X, 1, 15, alpha_graph=0.01, alpha_H=1e-12, init="random")[2]
     assert model.history_["objective"].min() >= 0
+
+
+@pytest.mark.parametrize("k", [3, 35])
+def test_a_component_that_is_zero_in_one_factor_comes_back(device, k):
+    W, H = start(uniform(40, 38), k)
+    X = np.where(uniform(40, 38, seed=5) < 0.2, np.nan, W @ H)
+    H[1] = 0
+    options = {"init": "custom", "missing_values": np.nan, "device": device, "solver": "cd"}
+    with warnings.catch_warnings(action="ignore"):  # so many components are not determined
+        found = factorize(X, k, 2, {"W": W, "H": H}, **options)
+    assert found[0][:, 1].any()
+    assert found[1][1].any()
+
+
+def test_random_restarts_fit_log_intensities_with_gaps():
+    rng = np.random.default_rng(3)
+    changes = rng.normal(0, 1.5, (4, 200)) * (rng.random((4, 200)) < 0.3)
+    clean = (rng.normal(24, 2, 200) + changes)[np.arange(40) % 4]
+    X = np.where(rng.random(clean.shape) < 0.2, np.nan, clean + rng.normal(0, 0.4, clean.shape))
+    model = gpunmf.NMF(4, init="random", missing_values=np.nan, max_iter=1000)
+    errors = [model.set_params(random_state=seed).fit(X).reconstruction_err_ for seed in range(5)]
+    assert max(errors) < np.sqrt(np.nansum((X - clean) ** 2))

@@ -139,7 +139,15 @@ def _pull(G: Pointer, f: Pointer, k: int, j: int) -> Lanes:
 
 
 @helper
-def _descend(tile: _Tile, fixed: int, k: int, sweeps: int, changes: Pointer) -> float:
+def _descend(
+    tile: _Tile,
+    full: Pointer,
+    limits: MaskedLimits,
+    fixed: int,
+    k: int,
+    sweeps: int,
+    changes: Pointer,
+) -> float:
     """Returns the objective."""
     G, f, c, pivots, inverses = tile
     z = zeros(G, 1)
@@ -147,6 +155,10 @@ def _descend(tile: _Tile, fixed: int, k: int, sweeps: int, changes: Pointer) -> 
     for s in range(sweeps):
         change = z
         for j in range(fixed, k):
+            if (
+                full[j * k + j] + limits.l2 <= limits.tiny
+            ):  # dead in all rows, and kept to come back
+                continue
             x = (load(z, c, j * n) - _pull(G, f, k, j)) * load(z, inverses, j * n)
             x = if_less(x, z, z, x)
             step = x - load(z, f, j * n)
@@ -196,8 +208,9 @@ def masked_sweep(
             transpose(pointer(F, at), k, f, count, rows, k)
             transpose(pointer(cross, at), k, c, count, rows, k)
             flags = load_first(z, pointer(complement, 0), top, rows)
-            _complete(tile, k, pointer(gram, r * k * k), flags, limits)
+            full = pointer(gram, r * k * k)
+            _complete(tile, k, full, flags, limits)
             changes = pointer(out.changes, r * out.changes.shape[1])
-            out.objective[r] += _descend(tile, how.fixed, k, how.sweeps[r], changes)
+            out.objective[r] += _descend(tile, full, limits, how.fixed, k, how.sweeps[r], changes)
             transpose(f, count, pointer(out.updated, at), k, k, rows)
         finish_rows(r, low, high - low, how, out, by_row)

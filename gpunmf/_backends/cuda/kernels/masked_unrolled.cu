@@ -39,12 +39,14 @@ KERNEL masked_unrolled(const T* F, const T* cross, const T* previous, const doub
             f = F[at];
             c = cross[at] - l1;
         }
+        // A component that is dead in all rows is kept, to come back.
+        bool moves = j >= fixed && j < k && full[j * k + j] + l2 > tiny;
         for (int sweep = 0; sweep < sweeps; sweep++) {
             T held = f;
             UNROLL for (int l = 0; l < K; l++) {
                 if (l > K - 4 && l >= k) continue;
                 T x = (c - over_lanes<LANES>(G[l] * f)) * inverse;  // G is symmetric
-                if (l == j && j >= fixed) f = at_most(at_least(x, T(0)), upper);
+                if (l == j && moves) f = at_most(at_least(x, T(0)), upper);
             }
             tally.add(1 + sweep, over_lanes<32>(pivot * (f - held) * (f - held)));
         }

@@ -5,7 +5,11 @@ template <typename T>
 struct Rule {
     int sweeps, fixed;
     T l1, upper, tiny, momentum, anchor;
-    bool extrapolate, keep_dead;
+    bool extrapolate;
+    // For a masked sweep, the Gram matrix of all entries. A dead pivot zeroes its coordinate only if the
+    // component is alive in that: one that is dead in all rows is kept, to come back.
+    const double* full;
+    __device__ bool keeps(int j, int k) const { return !full || full[(long long)j * k + j] <= tiny; }
 };
 
 // All pointers are to this row.
@@ -23,7 +27,7 @@ INLINE void descend(Matrix G, int k, Rule<T> rule, Workspace<T> work, Tally<GROU
             T others = row_times(G, j, f, k, j);
             if (j % WIDTH != lane()) continue;
             T pivot = G(j, j), held = f[j];
-            T x = pivot <= rule.tiny ? (rule.keep_dead ? held : T(0)) : (c[j] - others) / pivot;
+            T x = pivot <= rule.tiny ? (rule.keeps(j, k) ? held : T(0)) : (c[j] - others) / pivot;
             f[j] = x = at_most(at_least(x, T(0)), rule.upper);
             change += pivot * (x - held) * (x - held);
         }
@@ -53,7 +57,7 @@ KERNEL sweep(const T* F, const T* cross, const T* previous, const double* contro
     Owned<const T> G = stage_gram(grams, k, 2, placement, shared);
     const double* mine = controls + 2 * blockIdx.y;
     T anchor = anchored ? T(anchors[blockIdx.y]) : T(0);
-    Rule<T> rule = {int(mine[0]), fixed, l1, upper, tiny, T(mine[1]), anchor, extrapolate != 0, true};
+    Rule<T> rule = {int(mine[0]), fixed, l1, upper, tiny, T(mine[1]), anchor, extrapolate != 0, nullptr};
     for (long long i = first_row(); i < n; i += row_stride()) {
         long long at = (blockIdx.y * n + i) * k;
         descend(G, k, rule, work, tally, F + at, cross + at, previous + at, updated + at, extrapolated + at);
@@ -74,7 +78,7 @@ KERNEL masked_sweep(const T* F, const T* cross, const T* previous, const double*
     Workspace<T> work(k, 2 + k, placement, shared, spill);
     Owned<T> G = work[2];
     const double *full = grams + (long long)blockIdx.y * k * k, *mine = controls + 2 * blockIdx.y;
-    Rule<T> rule = {int(mine[0]), fixed, l1, upper, tiny, T(mine[1]), T(0), extrapolate != 0, false};
+    Rule<T> rule = {int(mine[0]), fixed, l1, upper, tiny, T(mine[1]), T(0), extrapolate != 0, full};
     for (long long i = first_row(); i < n; i += row_stride()) {
         for (int j = 0; j < k; j++)
             for (int l = lane(); l < k; l += WIDTH) G(j, l) = 0;
