@@ -189,6 +189,7 @@ def top_features(
     font = font_for(_short(labels[i]) for i in tops.flat)
     titles = _titles(model, len(H), "component ")
     for panel, row, top, title in zip(panels, H, tops, titles, strict=False):
+        top = top[row[top] > 0]
         panel.barh(range(len(top)), row[top])
         panel.set_yticks(range(len(top)), [_short(labels[i]) for i in top], **_PLAIN, **font)
         panel.set_title(title, fontsize=10, **_PLAIN, **font_for([title]))
@@ -259,7 +260,8 @@ def similarity(matrix: Any, labels: Any = None, *, ax: Any = None) -> Any:
     M = to_host(getattr(matrix, "affinity_matrix_", matrix))
     if M is None or M.shape[0] != M.shape[1] or (labels is None and sp.issparse(M)):
         raise ValueError(
-            "A square matrix is needed, with labels if it is sparse. affinity='linear' keeps none."
+            "A square matrix is needed, with labels if it is sparse. A model may have kept none: "
+            "see its affinity_matrix_."
         )
     n, pixels = M.shape[0], min(M.shape[0], _PIXELS // 3 if sp.issparse(M) else _PIXELS)
     if labels is None:

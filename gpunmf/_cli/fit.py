@@ -58,7 +58,6 @@ def _describe(command: Command, model: Any, names: list[str], catalogue: Any) ->
     columns |= {"stability": model.stability_} if command.args.consensus else {}
     columns |= {} if catalogue is None else _matches(model, catalogue)
     tops = model.top_features(TOP_FEATURES)
-    used = np.count_nonzero(model.components_, axis=1)
     absent = model.component_share_ == 0 if command.args.prune else np.zeros(len(names), bool)
     for j in np.flatnonzero(~absent):
         line = f"{' '.join(names[j].split())}: {model.component_share_[j]:.1%}"
@@ -66,11 +65,13 @@ def _describe(command: Command, model: Any, names: list[str], catalogue: Any) ->
             line += f" (stability {model.stability_[j]:.2f})"
         if catalogue is not None and columns["cosine"][j] != "":
             line += f" (like {columns['match'][j]}, cosine {columns['cosine'][j]:.2f})"
-        shown = ", ".join(" ".join(str(feature).split()) for feature in tops[j][: min(8, used[j])])
+        shown = ", ".join(" ".join(str(feature).split()) for feature in tops[j][:8])
         command.say(f"{line}  {shown}")
     if absent.any():
         command.say(f"No sample needs the other {absent.sum()} components.")
-    header = ["component", *columns, *(f"feature_{place + 1}" for place in range(len(tops[0])))]
+    width = min(TOP_FEATURES, model.n_features_in_)
+    header = ["component", *columns, *(f"feature_{place + 1}" for place in range(width))]
+    tops = [top + [""] * (width - len(top)) for top in tops]
     rows = [[*numbers, *top] for *numbers, top in zip(*columns.values(), tops, strict=True)]
     command.results.table("components.csv", header, names, rows)
 

@@ -12,6 +12,7 @@ from gpunmf._backends.records import Csr, Neighbours
 from gpunmf._backends.types import Array, FloatType, HostArray
 from gpunmf._operands.base import Summary
 from gpunmf._operands.comm import Comm
+from gpunmf._operands.copies import Copies
 from gpunmf._operands.placement import require_memory
 from gpunmf._operands.resident import Dense, Sparse
 from gpunmf._operands.sharded import bounds_of, exchange_columns
@@ -23,6 +24,16 @@ SCALING_NEIGHBOUR = 7
 PENALTY_NEIGHBOURS = 5
 
 
+def distinct(points: Dense | Sparse, copies: Copies | None) -> Dense | Sparse:
+    """Copies would fill each other's lists of neighbours."""
+    ops = points.ops
+    if copies is None:
+        return points
+    if isinstance(points, Sparse):
+        return Sparse(ops, ops.take_rows(points.csr, copies.firsts))
+    return Dense(ops, ops.xp.take(points.array, ops.asarray(copies.firsts), axis=0))
+
+
 def _neighbours(points: Dense | Sparse, count: int) -> Neighbours:
     n, count = points.shape[0], min(count, points.shape[0] - 1)
     if count == 0:
@@ -31,7 +42,7 @@ def _neighbours(points: Dense | Sparse, count: int) -> Neighbours:
 
 
 def _length_scales(distances: HostArray) -> HostArray:
-    """Duplicate points would have a scale of 0, so they take the others' median."""
+    """Points that only rounding tells apart would have a scale of 0, so they take the median."""
     scales = distances[:, :SCALING_NEIGHBOUR].max(axis=1, initial=0).astype(float)
     return np.where(scales > 0, scales, np.median(scales[scales > 0]) if scales.any() else 1.0)
 
@@ -187,9 +198,10 @@ def normalised_on_backend(A: Dense | Sparse) -> Dense | Sparse:
     return Dense(ops, M)
 
 
-def penalty_graph(points: Dense | Sparse) -> Any:
+def penalty_graph(points: Dense | Sparse, copies: Copies | None) -> Any:
     """Weight 1 between a point and each of its nearest neighbours (Cai, He, Han and Huang 2011)."""
-    indices = _neighbours(points, PENALTY_NEIGHBOURS).indices
+    indices = _neighbours(distinct(points, copies), PENALTY_NEIGHBOURS).indices
+    indices = indices if copies is None else copies.in_turn(indices)
     return _symmetric_graph(indices, np.ones(indices.shape))
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster import hierarchy
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import squareform
 from sklearn.cluster import kmeans_plusplus
 from sklearn.metrics import silhouette_samples
@@ -133,6 +134,17 @@ def merge(components: HostArray, threshold: float, seed: int, known: int = 0) ->
     stability = np.array([scores[labels == j].mean() for j in range(k)])
     merged = Consensus(sizes[:, None] * _unit_rows(medians), stability, among, labels)
     return merged.reordered(np.argsort(-stability, kind="stable"))
+
+
+def nearest_restart(components: HostArray, medians: HostArray, known: int) -> HostArray:
+    """Of (restarts, k, features), the components most like the medians, in the medians' order."""
+    wanted = _unit_rows(medians[known:])
+    found = []
+    for restart in components:
+        cosines = wanted @ _unit_rows(restart[known:]).T
+        rows, order = linear_sum_assignment(cosines, maximize=True)
+        found.append((cosines[rows, order].sum(), restart[np.r_[:known, known + order]]))
+    return np.asarray(max(found, key=lambda pair: pair[0])[1], float)
 
 
 def co_clustering(labels: HostArray) -> HostArray:

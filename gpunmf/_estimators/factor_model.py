@@ -148,7 +148,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         Parameters
         ----------
         n : int, default=10
-            How many.
+            How many, at most: a feature that a component lacks is never listed.
         by : {"weight", "specificity"}, default="weight"
             "specificity" favours features that the other components lack.
         """

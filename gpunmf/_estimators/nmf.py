@@ -1,12 +1,13 @@
 """`NMF`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from gpunmf._archive import PathLike
 from gpunmf._backends.types import Matrix
 from gpunmf._estimators.factor_model import FactorModel
-from gpunmf._fit.context import open_context
+from gpunmf._fit.context import open_context, resuming_any_graph
 from gpunmf._fit.nmf import Given, fit_nmf
 from gpunmf._fit.options import NmfOptions
 from gpunmf._fit.rules import Seed
@@ -277,7 +278,7 @@ class NMF(FactorModel):
     @collective
     def _fit(self, X: Data, given: Given, caller: str | None = None) -> Matrix:
         with open_context(self._options(NmfOptions, caller), X) as context:
-            fitted = fit_nmf(context, given)
+            fitted = resuming_any_graph(functools.partial(fit_nmf, given=given), context)
         with self._all_or_nothing():
             self._keep_columns(context.columns)
             self.alpha_volume_ = fitted.alpha_volume

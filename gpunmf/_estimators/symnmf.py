@@ -11,7 +11,7 @@ from gpunmf._archive import PathLike
 from gpunmf._backends.memory import to_host
 from gpunmf._backends.types import Matrix
 from gpunmf._estimators.base import Estimator
-from gpunmf._fit.context import open_context
+from gpunmf._fit.context import open_context, resuming_any_graph
 from gpunmf._fit.fitted import voice
 from gpunmf._fit.options import SymmetricOptions
 from gpunmf._fit.rules import FRACTION, Seed
@@ -59,7 +59,8 @@ class SymNMF(SymmetricModel):
         The number of clusters.
     affinity : str, default="nearest_neighbors"
         How X gives M. "nearest_neighbors": a sparse graph of X's rows with self-tuning Gaussian
-        weights, normalised. "rbf": the same for all pairs, dense. "linear": X Xᵀ, never formed.
+        weights, normalised. "rbf": the same for all pairs, dense. In both, copies of a row count
+        as one point. "linear": X Xᵀ, never formed.
         "adjacency": X is a graph with nonnegative weights, which is normalised. "precomputed":
         X is M, and may have negative entries. For a NetworkX graph, the default means "adjacency".
     n_neighbors : int, optional
@@ -80,7 +81,7 @@ class SymNMF(SymmetricModel):
     labels_ : array of shape (n_samples,)
         Each row's largest component, or -1 for a row of zeros.
     affinity_matrix_ : array, sparse matrix or None
-        M; None for "linear".
+        M. It is None for "linear", and where the links between copies of points would be too many.
     reconstruction_err_ : float
         ‖M − E Eᵀ‖.
     optimality_gap_ : float
@@ -150,7 +151,7 @@ class SymNMF(SymmetricModel):
             Ignored; it is there for pipelines.
         """
         with open_context(self._options(SymmetricOptions), X) as context:
-            fitted = fit_symmetric(context)
+            fitted = resuming_any_graph(fit_symmetric, context)
         voice(fitted.doubts)
         self._keep_columns(context.columns)
         self._keep_clusters(fitted.clusters)

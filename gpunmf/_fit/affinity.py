@@ -4,10 +4,15 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
 from gpunmf._backends.memory import is_sparse, to_host
 from gpunmf._engine import graphs
 from gpunmf._fit.context import Context
 from gpunmf._fit.options import Options, SymmetricOptions
+from gpunmf._operands.copies import Copies
 from gpunmf._operands.inputs import check_entries, float_type, tidy
 from gpunmf._operands.labels import order_of
 from gpunmf._operands.placement import place
@@ -15,14 +20,24 @@ from gpunmf._operands.resident import Dense, Sparse
 from gpunmf._operands.sharded import RowSharded
 from gpunmf._operands.sharded_similarity import ShardedSimilarity
 from gpunmf._operands.similarity import LinearSimilarity, Similarity, stored_similarity
+from gpunmf._warnings import warn
+
+MOST_SPREAD = 1 << 25
+"""Entries of a matrix that links every copy of a point to every copy of its neighbours."""
+STRAYS = 0.2
+"""Of the points: so many in pieces of the graph that no cluster can reach are reported."""
 
 
 class Affinity(NamedTuple):
-    """M as an operand, its unit, and M as the user gets it."""
+    """M as an operand, its unit, and M as the user gets it.
+
+    With `copies`, the operand is of the distinct points.
+    """
 
     M: Similarity
     unit: float
     matrix: Any
+    copies: Copies | None = None
 
 
 def _require_square(context: Context[Options], name: str) -> None:
@@ -91,6 +106,31 @@ def from_matrix(context: Context[Options], is_adjacency: bool) -> Affinity:
     return _placed(context, matrix)
 
 
+def _for_all_rows(context: Context[Options], M: Any, copies: Copies) -> Any:
+    """From the distinct points' M on the host."""
+    entries = np.prod(M.shape, dtype=float) * np.mean(copies.counts) ** 2
+    if sp.issparse(M):
+        entries = copies.counts @ (M.astype(bool) @ copies.counts.astype(float))
+    if entries > max(MOST_SPREAD, 4 * M.size):
+        return None
+    P = copies.spreading(M.dtype)
+    whole = P @ (P @ M).T
+    return context.export(
+        tidy(sp.csr_array(whole)) if sp.issparse(M) else context.ops.asarray(whole)
+    )
+
+
+def _warn_of_pieces(graph: Any, k: int) -> None:
+    pieces, piece_of = connected_components(graph, connection="strong")  # which needs no transpose
+    strays = np.sort(np.bincount(piece_of))[:-k].sum() / len(piece_of)
+    if strays > STRAYS:
+        warn(
+            f"The graph of neighbours falls into {pieces} separate pieces, so {k} clusters must "
+            f"leave out {strays:.0%} of the points, or join pieces by chance. Raise n_neighbors or "
+            "n_components, or average points that nearly repeat."
+        )
+
+
 def from_points(context: Context[SymmetricOptions]) -> Affinity:
     ops = context.ops
     options = context.options
@@ -99,7 +139,18 @@ def from_points(context: Context[SymmetricOptions]) -> Affinity:
     if options.affinity == "linear":
         return Affinity(LinearSimilarity(points), unit * unit, None)
     with ops.phase("graph"):
-        if options.affinity == "rbf":
+        copies = context.copies()
+        points = graphs.distinct(points, copies)
+        if copies is not None and points.shape[0] <= options.n_components:  # each is a cluster
+            M: Any = sp.eye_array(points.shape[0], dtype=points.dtype, format="csr")
+            found = _placed(context, M)
+        elif options.affinity == "rbf":
             M = graphs.rbf_affinity(points)
-            return Affinity(stored_similarity(Dense(ops, M)), 1.0, context.export(M))
-        return _placed(context, graphs.neighbour_affinity(points, options.n_neighbors))
+            found = Affinity(stored_similarity(Dense(ops, M)), 1.0, context.export(M))
+        else:
+            M = graphs.neighbour_affinity(points, options.n_neighbors)
+            _warn_of_pieces(M, options.n_components)
+            found = _placed(context, M)
+    if copies is None:
+        return found
+    return found._replace(matrix=_for_all_rows(context, to_host(M), copies), copies=copies)

@@ -33,4 +33,5 @@ def specificity(components: HostArray) -> HostArray:
 def top_features(components: HostArray, names: Any, n: int, by: str) -> list[list[Any]]:
     scores = specificity(components) if by == "specificity" else components
     order = np.lexsort((-components, -scores), axis=1)[:, :n]
-    return list((order if names is None else np.asarray(names)[order]).tolist())
+    tops = [top[row[top] > 0] for row, top in zip(components, order, strict=True)]
+    return [(top if names is None else np.asarray(names)[top]).tolist() for top in tops]

@@ -1,5 +1,6 @@
 """The consensus of many restarts, for `ConsensusNMF`, `select_rank` and `gene_programs` alike."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -21,6 +22,8 @@ from gpunmf._operands.containers import Data
 
 KEEP_ALL = 2.0
 """As a density threshold."""
+WORSE_THAN_RESTARTS = 1.1
+"""Times the median restart's objective: medians that fit worse than this are not used."""
 
 
 class Verdict(NamedTuple):
@@ -28,6 +31,19 @@ class Verdict(NamedTuple):
 
     stability: float
     error: float
+
+
+class Settled(NamedTuple):
+    """The components that stand for all the restarts, with the best W for them."""
+
+    merged: merging.Consensus
+    result: Result
+    doubt: Doubt
+
+
+def _negligible(study: Study) -> float:
+    tol = study.context.options.tol or DEFAULT_TOL
+    return tol * study.problem.resolution / 100 + study.problem.noise
 
 
 @dataclass(frozen=True)
@@ -42,27 +58,28 @@ class Pool:
     def of(study: Study, restarts: list[Restart]) -> "Pool":
         if not restarts:
             return Pool(study, [], [])
-        problem = study.problem
-        tol = study.context.options.tol or DEFAULT_TOL
         objectives = np.array([each.objective for each in restarts])
-        kept = merging.competitive(objectives, tol * problem.resolution / 100 + problem.noise)
+        kept = merging.competitive(objectives, _negligible(study))
         return Pool(study, restarts, [restarts[i] for i in np.flatnonzero(kept)])
 
-    def merged(self, threshold: float) -> merging.Consensus:
+    @functools.cached_property
+    def _scales(self) -> HostArray | float:
         """Components are compared in units in which all columns weigh alike."""
+        units = even_units(self.study.problem.X)
+        return 1.0 if units is None else units.columns
+
+    def merged(self, threshold: float) -> merging.Consensus:
         problem = self.study.problem
         if self.competitive:
             components = np.array([each.components for each in self.competitive])
         else:
             assert problem.known is not None
             components = problem.ops.to_host(problem.known).mT
-        units = even_units(problem.X)
-        scales = 1.0 if units is None else units.columns
+        scales = self._scales
         found = merging.merge(components * scales, threshold, self.study.seed, problem.fixed)
         return found._replace(components=found.components / scales)
 
-    def refitted(self, merged: merging.Consensus) -> Result:
-        """With the best W for the merged components."""
+    def _refitted(self, merged: merging.Consensus) -> Result:
         problem = self.study.problem
         options = self.study.context.options
         scaled = self.study.scaled
@@ -71,6 +88,27 @@ class Pool:
             return refitted(problem, scaled.exact_H(scaled.known), scaled.tightened(limits))
         H = problem.ops.asarray(np.ascontiguousarray(merged.components.T)[None], problem.dtype)
         return refitted(problem, problem.holding(H), scaled.tightened(options.transform_controls))
+
+    def settled(self, merged: merging.Consensus) -> Settled:
+        """Where the restarts are rotations of one solution, their medians may be no solution."""
+        result = self._refitted(merged)
+        if not self.competitive:
+            return Settled(merged, result, Doubt(None))
+        typical = float(np.median([each.objective for each in self.competitive]))
+        bound = WORSE_THAN_RESTARTS * typical + _negligible(self.study)
+        if result.run.objectives[-1] <= bound:
+            return Settled(merged, result, Doubt(None))
+        good = np.array([each.components for each in self.competitive if each.objective <= typical])
+        nearest = merging.nearest_restart(
+            good * self._scales, merged.components * self._scales, self.study.problem.fixed
+        )
+        merged = merged._replace(components=nearest / self._scales)
+        message = (
+            "The components are not unique: the restarts fit equally well with different ones, and "
+            "their medians fit worse. The restart nearest the medians is given instead. Try fewer "
+            "components or, for mixtures with no pure sample, NMF(alpha_volume='auto')."
+        )
+        return Settled(merged, self._refitted(merged), Doubt(message))
 
     def verdict(self) -> Verdict:
         """With no outlier left out, which would flatter an unstable rank."""
@@ -81,7 +119,7 @@ class Pool:
             return Verdict(0.0, scaled.error(min(each.objective for each in self.restarts)))
         learnt = merged.labels[merged.labels >= self.study.problem.fixed]
         stability = float(merged.stability[learnt].mean()) if len(learnt) else 1.0
-        return Verdict(stability, scaled.error(self.refitted(merged).loss))
+        return Verdict(stability, scaled.error(self.settled(merged).result.loss))
 
     def doubts(self) -> list[Doubt]:
         options = self.study.context.options
@@ -139,8 +177,8 @@ def fit_consensus(
     pool = pools_at(study, [k])[k]
     with context.comm.agreeing():
         merged = pool.merged(context.options.density_threshold)
-    result = pool.refitted(merged)
-    doubts = pool.doubts()
+    merged, result, doubt = pool.settled(merged)
+    doubts = [doubt, *pool.doubts()]
     scaled = study.scaled
     if pool.restarts:
         result.run = _as_run(min(pool.restarts, key=lambda each: each.objective))

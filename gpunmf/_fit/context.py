@@ -15,13 +15,14 @@ from gpunmf._backends import foreign
 from gpunmf._backends.memory import is_sparse, on_gpu, to_host
 from gpunmf._backends.protocol import Backend
 from gpunmf._backends.types import Array
-from gpunmf._engine.checkpoint import DATA, Checkpoint
+from gpunmf._engine.checkpoint import DATA, AnotherFitError, Checkpoint
 from gpunmf._engine.loop import Controls, progress_bar
 from gpunmf._fit.columns import Columns
 from gpunmf._fit.options import Options, as_text
 from gpunmf._operands.base import Operand, digest_of
 from gpunmf._operands.comm import Comm, Sharded
 from gpunmf._operands.containers import Data, Names, is_graph, names_of, unwrapped
+from gpunmf._operands.copies import Copies, find_copies
 from gpunmf._operands.inputs import clean, holds_integers
 from gpunmf._warnings import warn
 
@@ -29,6 +30,7 @@ MANY_ENTRIES = 500_000
 _MAY_CHANGE_ON_RESUMING = ("max_iter", "checkpoint", "normalize", "prune")
 
 Kind = TypeVar("Kind", bound=Options)
+Value = TypeVar("Value")
 Kind_co = TypeVar("Kind_co", bound=Options, covariant=True)
 
 
@@ -47,6 +49,11 @@ class Context(Generic[Kind_co]):
     """The input's GPU, to which results go; None for the host."""
     as_given: Callable[[Array], Array]
     """Turns a result into the input's kind of array."""
+    merges_copies: bool = True
+
+    def copies(self) -> Copies | None:
+        """Among X's rows, for a graph of neighbours."""
+        return find_copies(self.matrix) if self.merges_copies else None
 
     def export(self, array: Array, scale: float = 1.0) -> Array:
         """A result as the input's kind of array."""
@@ -119,6 +126,19 @@ class Context(Generic[Kind_co]):
                 objective_unit=objective_unit,
                 began=self.began,
             )
+
+
+def resuming_any_graph(fit: Callable[[Context[Kind]], Value], context: Context[Kind]) -> Value:
+    """A checkpoint from before format version 3 is of a graph in which every copy is a point."""
+    try:
+        return fit(context)
+    except AnotherFitError as refusal:
+        if context.comm.size > 1 or context.copies() is None:
+            raise
+        try:
+            return fit(replace(context, merges_copies=False))
+        except AnotherFitError:
+            raise refusal from None
 
 
 def _warn_of_float64(X: Data, matrix: Any) -> None:

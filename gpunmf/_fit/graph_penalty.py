@@ -36,7 +36,7 @@ def with_graph(scaled: Scaled, graph: Data | None) -> Scaled:
     X = scaled.problem.X
     assert isinstance(X, Dense | Sparse)
     if graph is None:
-        graph = graphs.penalty_graph(X)
+        graph = graphs.penalty_graph(X, context.copies())
     else:
         graph = _checked(graph, X.shape[0], context.names.rows)
     alpha = context.options.alpha_graph / scaled.unit_H**2 / scaled.unit_of_weights

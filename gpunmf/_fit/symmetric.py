@@ -22,6 +22,7 @@ from gpunmf._fit.options import SYMMETRIC_SOLVERS, EmbeddingOptions, OnlineOptio
 from gpunmf._fit.pairings import Feature, present, refuse_conflicts
 from gpunmf._fit.scaling import power
 from gpunmf._operands.containers import Names
+from gpunmf._operands.copies import Copies
 from gpunmf._operands.on_disk import in_memory
 from gpunmf._operands.placement import place
 from gpunmf._operands.resident import Dense, Sparse
@@ -33,6 +34,7 @@ from gpunmf.solvers._state import Single
 
 OF_A_MATRIX = ("adjacency", "precomputed")
 SAMPLES_IN_A_BATCH = 10
+NO_LINKS = "All similarities are 0, so there is nothing to cluster, and every label is -1."
 
 
 class Clusters(NamedTuple):
@@ -71,7 +73,9 @@ def _problem(options: EmbeddingOptions, M: Similarity, unit: float, seed: int) -
     return SymmetricProblem(M, l1, seed, unit)
 
 
-def _init(context: Context[EmbeddingOptions], M: Similarity, unit: float) -> str | Factor | None:
+def _init(
+    context: Context[EmbeddingOptions], M: Similarity, unit: float, copies: Copies | None = None
+) -> str | Factor | None:
     """A name, None, or an array on the backend."""
     init = context.options.init
     k = context.options.n_components
@@ -82,20 +86,28 @@ def _init(context: Context[EmbeddingOptions], M: Similarity, unit: float) -> str
                     f"init='revd' needs n_components <= n_samples = {M.size}. Use init='random'."
                 )
             return init
-        E = checked_factor(init, "init", (M.size, k), Names(rows=context.names.rows))
+        rows = M.size if copies is None else len(copies.points)
+        E = checked_factor(init, "init", (rows, k), Names(rows=context.names.rows))
         if not E.any():
             raise ValueError(
                 "init is full of zeros, from which no solver moves. Give it positive entries."
             )
+    E = E if copies is None else copies.spreading(float).T @ E
     return context.ops.asarray(E / math.sqrt(unit), M.dtype)[None, ...]
 
 
 def _clusters(
-    context: Context[EmbeddingOptions], problem: SymmetricProblem, found: Embedding
+    context: Context[EmbeddingOptions],
+    problem: SymmetricProblem,
+    found: Embedding,
+    copies: Copies | None = None,
 ) -> Clusters:
     X = problem.M.X
     xp = context.ops.xp
     E = found.E[0, X.row_offset : X.row_offset + X.local_rows, :]
+    if copies is not None:
+        E = xp.take(E, context.ops.asarray(copies.points), axis=0)
+        E = E * context.ops.asarray(copies.shares[:, None], X.dtype)
     return Clusters(
         embedding=context.export(E, math.sqrt(problem.unit)),
         labels=context.export(xp.where(xp.any(E > 0, axis=1), xp.argmax(E, axis=1), -1)),
@@ -147,7 +159,7 @@ def fit_symmetric(context: Context[SymmetricOptions]) -> FittedClusters:
     else:
         affinity = from_points(context)
 
-    init = _init(context, affinity.M, affinity.unit)
+    init = _init(context, affinity.M, affinity.unit, affinity.copies)
     checkpoint, seed = _checkpoint(context, affinity, kind)
     problem = _problem(options, affinity.M, affinity.unit, seed)
     objective_unit = affinity.unit * affinity.unit
@@ -156,11 +168,14 @@ def fit_symmetric(context: Context[SymmetricOptions]) -> FittedClusters:
 
     found, run.objectives[-1] = assess(problem, run.result.E)
     return FittedClusters(
-        _clusters(context, problem, found),
+        _clusters(context, problem, found, affinity.copies),
         affinity.matrix,
         History.of(run, objective_unit),
         converged=run.outcome == "converged",
-        doubts=[exhaustion([run.outcome == "exhausted"], options.max_iter, options.tol)],
+        doubts=[
+            Doubt(NO_LINKS if problem.baseline == 0 else None),
+            exhaustion([run.outcome == "exhausted"], options.max_iter, options.tol),
+        ],
     )
 
 

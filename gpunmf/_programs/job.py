@@ -148,7 +148,9 @@ def _find(counts: Counts, ks: list[int], options: ProgramOptions, comm: Comm) ->
         pool = pools[ranking.best]
         with comm.agreeing():
             merged = _merged(pool, options.density_threshold)
-        W = context.ops.to_host(pool.refitted(merged).W)[0][rows]
+        merged, result, doubt = pool.settled(merged)
+        W = context.ops.to_host(result.W)[0][rows]
+        del result
         final = refit(context.ops, mine, found, genes, W * merged.components.sum(axis=1), comm)
 
     usages = np.concatenate(comm.gather(final.usages.astype(np.float32)))
@@ -157,7 +159,7 @@ def _find(counts: Counts, ks: list[int], options: ProgramOptions, comm: Comm) ->
             f"{idle} cell(s) are empty, or have no count among the selected genes; their "
             "usages are 0."
         )
-    voice(pool.doubts())
+    voice([doubt, *pool.doubts()])
     top = np.argsort(-final.scores, axis=1, kind="stable")[:, :TOP_GENES]
     return Programs(
         usages,

@@ -80,6 +80,7 @@ AWKWARD = {
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.filterwarnings("ignore:The components are not unique")
 def test_the_best_restart_is_as_good_on_awkward_data(name, compressions):
     data = AWKWARD[name]
     fast, exact = (

@@ -95,10 +95,8 @@ def test_top_features_by_weight_and_by_specificity():
     model = gpunmf.NMF().fit(frame, known=H)
     assert model.top_features(2) == [["the", "goal"], ["the", "said"]]
     assert model.top_features(1, by="specificity") == [["goal"], ["vote"]]
-    assert gpunmf.NMF().fit(frame.to_numpy(), known=H).top_features() == [
-        [0, 1, 2, 3],
-        [0, 2, 3, 1],
-    ]
+    assert gpunmf.NMF().fit(frame.to_numpy(), known=H).top_features() == [[0, 1, 2], [0, 2, 3]]
+    assert list(map(len, model.top_features(by="specificity"))) == [3, 3]
     for wrong in ({"n": 0}, {"by": "size"}):
         with pytest.raises(ValueError, match="parameter of top_features"):
             model.top_features(**wrong)

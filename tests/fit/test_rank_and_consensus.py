@@ -139,3 +139,18 @@ def test_every_backend_gives_the_cpu_result(on_other_backend, form):
 
     for got, expected in zip(on_other_backend(fit), fit("cpu"), strict=True):
         assert_close(got, expected, 1e-6)
+
+
+@pytest.mark.parametrize("known", [0, 1])
+def test_medians_of_rotated_solutions_give_way_to_a_restart(known):
+    rng = np.random.default_rng(4)
+    spectra = 3 + rng.gamma(1, 1, (3, 60))
+    X = rng.dirichlet([3, 3, 3], 100) @ spectra + rng.normal(0, 0.005, (100, 60))
+    given = {"known": spectra[:known]} if known else {}
+    model = gpunmf.ConsensusNMF(3, n_init=12, random_state=0)
+    with pytest.warns(UserWarning, match="not unique.*alpha_volume"):
+        W = model.fit_transform(X, **given)
+    assert np.linalg.norm(X - W @ model.components_) < 0.005 * np.sqrt(X.size)
+    np.testing.assert_array_equal(model.components_[:known], spectra[:known])
+    survey = gpunmf.select_rank(X, [3], "stability", n_init=12, random_state=0, **given)
+    assert survey.table["error"][0] < 0.005 * np.sqrt(X.size)

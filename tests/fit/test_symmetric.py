@@ -240,8 +240,10 @@ def test_graph_cases(solver):
     assert adjusted_rand_score(embed(signed, 2, 60, solver=solver).labels_, [0] * 5 + [1] * 6) == 1
     with pytest.raises(ValueError, match=r"Negative.*adjacency.*row 0, column 0"):
         embed(signed, **options)
-    for hopeless in (np.zeros((4, 4)), -np.ones((4, 4)), np.zeros((1, 1))):
-        assert abs(embed(hopeless, 2, 200, solver=solver).embedding_).max() < 1e-2
+    assert abs(embed(-np.ones((4, 4)), 2, 200, solver=solver).embedding_).max() < 1e-2
+    for empty in (np.zeros((4, 4)), np.zeros((1, 1))):
+        with pytest.warns(UserWarning, match="nothing to cluster"):
+            assert not embed(empty, 2, 200, solver=solver).embedding_.any()
 
 
 @pytest.mark.parametrize("solver", ["auto", SBSUM("colour")], ids=str)
