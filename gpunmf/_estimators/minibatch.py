@@ -21,13 +21,14 @@ class MiniBatchNMF(FactorModel):
     batch_size : int, default=1024
         Rows in a batch.
     tol : float, default=1e-4
-        Stop after the pass in which a step changes H by less than this fraction. 0 turns it off.
+        Stop after a pass whose steps change H by under this fraction on average. 0 turns it off.
     max_no_improvement : int or None, default=10
         Stop after the pass in which so many steps in a row fail to lower the smoothed cost.
     max_iter : int, default=200
         Most passes over X.
     forget_factor : float, default=0.7
-        The weight that past batches keep after one pass.
+        The weight that past batches keep after one pass. In `partial_fit`, a pass is as long as
+        the stream so far under the Frobenius loss, and otherwise one batch.
     fresh_restarts : bool, default=False
         Solve for each batch's W anew, instead of going on from the last pass.
     fresh_restarts_max_iter : int, default=30

@@ -38,6 +38,8 @@ class PastBatches:
     usage: HostArray | None = None
     """The faded sum of WᵀW, and of W's column sums as one more row. Format version 1 lacks it."""
     rho: float
+    rows: int | None = None
+    """How many there were. Format version 2 lacks it, and each batch fades the past by `rho`."""
     unit: float
     beta: float
     wide: bool = False
@@ -85,7 +87,9 @@ def _first_factors(
     return k, lambda _: start
 
 
-def _past(scaled: Scaled, factors: Pair, rho: float, usage: HostArray) -> PastBatches:
+def _past(
+    scaled: Scaled, factors: Pair, rho: float, usage: HostArray, rows: int | None
+) -> PastBatches:
     assert isinstance(factors, Summed)
     A, B = scaled.context.ops.all_to_host(factors.sums.A, factors.sums.B)
     return PastBatches(
@@ -94,6 +98,7 @@ def _past(scaled: Scaled, factors: Pair, rho: float, usage: HostArray) -> PastBa
         weight=factors.sums.weight,
         usage=usage,
         rho=rho,
+        rows=rows,
         unit=scaled.unit,
         beta=scaled.problem.loss.degree,
         wide=scaled.problem.X is not scaled.given,
@@ -118,7 +123,7 @@ def fit_by_batches(context: Context[MiniBatchOptions], W: Data | None, H: Data |
     with context.controls(1, scaled.objective_unit, limits=own_rule) as controls:
         (run,) = run_restarts(problem, solver, k, starts, 1, controls)
 
-    past = _past(scaled, run.result, solver.rho, _usage(scaled, run))
+    past = _past(scaled, run.result, solver.rho, _usage(scaled, run), rows)
     run.result.W = solver.in_own_order(problem, run.result.W)
     result = finish(problem, solver, run, options.transform_controls)
     doubt = exhaustion([run.outcome == "exhausted"], options.max_iter, options.tol)
@@ -155,10 +160,12 @@ def _one_batch_solver(options: MiniBatchOptions, rows: int, rho: float) -> MiniB
     return _method(options)(rows, rho, options.fresh_restarts_max_iter, tol=0.0, patience=None)
 
 
-def _taken(scaled: Scaled, solver: MiniBatch, run: Run[Pair], earlier: HostArray | float) -> Step:
+def _taken(
+    scaled: Scaled, solver: MiniBatch, run: Run[Pair], earlier: HostArray | float, rows: int | None
+) -> Step:
     """`earlier` is the usage of the batches before this one."""
     usage = earlier + _usage(scaled, run)
-    past = _past(scaled, run.result, solver.rho, usage)
+    past = _past(scaled, run.result, solver.rho, usage, rows)
     in_asked_units, sizes = normalised(scaled, run.result.H)
     mass_W = usage[-1] if sizes is None else usage[-1] * sizes
     components = Components.of(in_asked_units, run.result.H, sizes, mass_W)
@@ -173,7 +180,7 @@ def take_first_batch(context: Context[MiniBatchOptions], W: Data | None, H: Data
     solver = _one_batch_solver(context.options, rows, _fading(context.options, rows))
     k, starts = _first_factors(scaled, context.draw_seed(), W, H)
     (run,) = run_restarts(scaled.problem, solver, k, starts, 1, ONE_STEP)
-    return _taken(scaled, solver, run, 0.0)
+    return _taken(scaled, solver, run, 0.0, rows)
 
 
 def take_next_batch(context: Context[MiniBatchOptions], model: Learnt, past: PastBatches) -> Step:
@@ -182,6 +189,13 @@ def take_next_batch(context: Context[MiniBatchOptions], model: Learnt, past: Pas
             "beta_loss has changed since the last batch. Call fit, or use a new model."
         )
     scaled = scale(context, observe(context), unit=past.unit, wide=past.wide)
-    solver = _one_batch_solver(context.options, scaled.problem.X.shape[0], past.rho)
+    new = scaled.problem.X.shape[0]
+    rows = past.rows and past.rows + new
+    rho = past.rho
+    if (
+        rows is not None and context.options.loss.is_least_squares
+    ):  # multiplicative steps must forget to move
+        rho = float(context.options.forget_factor ** (new / rows))
+    solver = _one_batch_solver(context.options, new, rho)
     run, earlier = _next_batch(scaled, solver, model, past)
-    return _taken(scaled, solver, run, earlier)
+    return _taken(scaled, solver, run, earlier, rows)

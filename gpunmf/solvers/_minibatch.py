@@ -148,7 +148,8 @@ class MiniBatch(Solver):
         costs = found + known[0]
         first = int(iteration == 1)  # the very first step starts from nothing
         patience, tired = self._wait(state.patience, costs[first:], sizes[first:], n)
-        settled = self.tol > 0 and bool((moved <= self.tol**2 * norm)[first:].any())
+        # Over the whole pass, because one batch that is empty, or fits, moves nothing.
+        settled = self.tol > 0 and bool(moved[first:].sum() < self.tol**2 * norm[first:].sum())
         return MiniBatchState(
             factors=Summed(W, latest.H, latest.sums),
             objective=costs.sum() + p.X.read(p.penalty_H.of(ops, latest.H)),

@@ -8,6 +8,7 @@ import gpunmf
 from tests.problems import (
     FORMS,
     assert_close,
+    least_cosine,
     low_rank,
     relative_error,
     start,
@@ -86,3 +87,28 @@ def test_minibatch_on_every_backend(on_other_backend, form, beta):
         )
 
     assert_close(on_other_backend(fit), fit("cpu"), 1e-8)
+
+
+@pytest.mark.parametrize("shuffle", [False, True])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_an_empty_batch_does_not_end_the_fit(shuffle):
+    X = np.zeros((16, 8))
+    X[:4] = np.kron(np.diag([0.5, 1, 1.5, 2]), [1, 1])
+    options = {"beta_loss": 1, "batch_size": 2, "shuffle": shuffle}
+    model = gpunmf.MiniBatchNMF(4, random_state=0, **options)
+    assert relative_error(X, model.fit_transform(X), model.components_) < 0.01
+
+
+@pytest.mark.parametrize(("side", "lines"), [(48, 1), (48, 12), (120, 1)])
+def test_a_scan_keeps_the_phases_of_its_first_lines(side, lines):
+    rng = np.random.default_rng(0)
+    peaks = np.exp(-(((np.linspace(0, 1, 80) - rng.random((4, 3, 1))) / 0.04) ** 2))
+    phases = 0.1 + peaks.sum(axis=1)
+    depth = np.repeat(np.linspace(0, 1, side), side)[:, None]
+    amounts = np.exp(-(((depth - [0.05, 0.35, 0.65, 0.95]) / 0.15) ** 2))
+    X = rng.poisson(100 * amounts / amounts.sum(axis=1, keepdims=True) @ phases).astype(float)
+    model = gpunmf.MiniBatchNMF(4, random_state=0)
+    for batch in np.split(X, side // lines):
+        model.partial_fit(batch)
+    assert least_cosine(model.components_, phases) > 0.9
+    assert model.score(X) / gpunmf.NMF(4, random_state=0).fit(X).score(X) < 2
