@@ -8,7 +8,7 @@ from gpunmf._cli.command import Command, component_names
 from gpunmf._estimators.symnmf import SymNMF
 from gpunmf._io.common import GRAPHS
 from gpunmf._operands.comm import Comm
-from gpunmf._operands.on_disk import in_memory
+from gpunmf._operands.on_disk import by_blocks, in_memory
 
 FILES = ("labels.csv", "W.csv", "model.npz", "summary.png")
 _OF_GRAPHS = (None, "adjacency", "precomputed")
@@ -27,11 +27,20 @@ def _graph_or_points(command: Command) -> tuple[Any, str]:
     return X, affinity or "nearest_neighbors"
 
 
+def _is_zero(X: Any) -> bool:
+    return not any(abs(block).sum() for _, block in by_blocks(X))
+
+
 def cluster(args: Namespace, comm: Comm) -> None:
     command = Command(
         args, comm, FILES, purpose="graph" if args.affinity in _OF_GRAPHS else "matrix"
     )
     X, affinity = _graph_or_points(command)
+    if affinity in _OF_GRAPHS and _is_zero(X):
+        raise ValueError(
+            "Every weight of the graph is 0, so it has no clusters. If that column is no weight, "
+            "leave it out with --drop."
+        )
     command.say(f"Clustering with --affinity {affinity}.")
     model = SymNMF(args.k, **command.settings(SymNMF))
     model.set_params(affinity=affinity)

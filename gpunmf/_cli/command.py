@@ -21,6 +21,7 @@ from gpunmf._operands.containers import Named, Names
 from gpunmf._operands.on_disk import OnDisk, by_blocks, in_memory
 
 _READING = ("key", "format", "header", "row_names", "encoding", "decimal", "drop", "feature_type")
+_INPUTS = ("file", "known", "weights", "compare")
 MISSING = {None: None, "nan": np.nan, "zero": 0}
 
 
@@ -61,7 +62,8 @@ class Command:
         with self.comm.agreeing():
             if self.leads and args.output is not None:
                 skipped = ["summary.png"] if getattr(args, "no_figure", False) else []
-                self.results = Results(args.output, files, skipped, args.force)
+                inputs = [path for name in _INPUTS if (path := getattr(args, name, None))]
+                self.results = Results(args.output, files, skipped, args.force, inputs)
             self.data = read(Reading(Path(args.file), **options | needs))
             self.data = transposed(self.data) if args.transpose else self.data
         self._describe()

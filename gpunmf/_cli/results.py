@@ -3,7 +3,6 @@
 import contextlib
 import csv
 import os
-import re
 import shutil
 import uuid
 import warnings
@@ -11,30 +10,36 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from gpunmf._archive import replacing
+from gpunmf._archive import holds, replacing
 from gpunmf._extras import require
+from gpunmf._operands.labels import escaped
 
-_FORMULA = re.compile(r"(^|[;\t\r\n])(?=\s*[\"']*[-+=@＝＋－＠])(?!-?\d+(\.\d+)?$)")
-
-
-def as_text(name: Any) -> str:
-    """A name that no spreadsheet runs: an apostrophe goes before anything that starts a formula.
-
-    That includes after a semicolon or a tab, where some spreadsheets start a new cell.
-    """
-    return _FORMULA.sub(r"\1'", str(name))
+_OF_A_MODEL = ("H.csv", "components.csv", "labels.csv")
+"""Files that describe the folder's model.npz, and would be taken for those of its successor."""
 
 
 class Results:
     """Checks at once that the files can be written, so that no fit is lost at its end.
 
-    With `force`, an earlier run's files that this one has `skipped` are removed.
+    With `force`, an earlier run's files that this one has `skipped` are removed, and so are those
+    of a model that it replaces. The command's own `inputs` stay.
     """
 
-    def __init__(self, folder: str, files: Sequence[str], skipped: list[str], force: bool) -> None:
+    def __init__(
+        self,
+        folder: str,
+        files: Sequence[str],
+        skipped: list[str],
+        force: bool,
+        inputs: Sequence[str],
+    ) -> None:
         names = [name for name in files if name not in skipped]
         self.folder, self.names = Path(folder), names
-        self.stale = [name for name in files if force and name in skipped]
+        left = [name for name in files if name in skipped]
+        if force and "model.npz" in names and holds(self.folder / "model.npz", "model"):
+            left += [name for name in _OF_A_MODEL if name not in files]
+        read = set(map(os.path.realpath, inputs))
+        self.stale = [n for n in left if force and os.path.realpath(self.folder / n) not in read]
         self._waiting: dict[str, contextlib.ExitStack] = {}
         if "summary.png" in names:
             require("matplotlib", "plot")
@@ -115,11 +120,11 @@ class Results:
     ) -> None:
         with self.file(name) as path, open(path, "w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
-            writer.writerow(map(as_text, header))
+            writer.writerow(map(escaped, header))
             for label, row in zip(labels, rows, strict=True):
                 numeric = not isinstance(row, list)
-                cells = row if numeric else (as_text(c) if isinstance(c, str) else c for c in row)
-                writer.writerow([as_text(label), *cells])
+                cells = row if numeric else (escaped(c) if isinstance(c, str) else c for c in row)
+                writer.writerow([escaped(label), *cells])
 
     def figure(self, size: tuple[float, float], draw: Callable[[Any], Any]) -> None:
         if "summary.png" in self.names:

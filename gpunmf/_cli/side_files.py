@@ -14,7 +14,7 @@ from gpunmf._estimators.model_files import load
 from gpunmf._io.common import Matrix, Reading
 from gpunmf._io.read import read
 from gpunmf._operands.containers import Named, Names
-from gpunmf._operands.labels import covers, places_of
+from gpunmf._operands.labels import covers, places_of, unescaped
 
 
 def _read_beside(command: Command, path: str) -> Matrix:
@@ -37,7 +37,8 @@ def _known(command: Command, path: str) -> Named:
             command.say(f"Leaving out {unused} features of {path} that the data lack.")
     command.say(f"Holding {X.shape[0]} known components from {path}.")
     numbered = known.row_names == list(map(str, range(X.shape[0])))
-    return Named(X, Names(rows=None if numbered else known.row_names))
+    names = None if numbered or not known.row_names else list(map(unescaped, known.row_names))
+    return Named(X, Names(rows=names))
 
 
 def _weights(command: Command, data: Matrix, path: str) -> Any:

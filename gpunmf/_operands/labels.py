@@ -6,14 +6,34 @@ from typing import Any
 
 _MUTATION = re.compile(r"([ACGT])>([ACGT])[ _:,.\t]+([ACGT])\1([ACGT])")
 """A substitution and then its three bases, as in `C>A ACA`."""
+_CELL = r"(^|[;\t\r\n])"
+_RUNS = r"(?=\s*[\"']*[-+=@＝＋－＠])(?!-?\d+(\.\d+)?$)"
+_FORMULA = re.compile(_CELL + _RUNS)
+_ESCAPED = re.compile(f"{_CELL}'{_RUNS}")
+
+
+def escaped(name: Any) -> str:
+    """A name that no spreadsheet runs: an apostrophe goes before anything that starts a formula.
+
+    That includes after a semicolon or a tab, where some spreadsheets start a new cell.
+    """
+    return _FORMULA.sub(r"\1'", str(name))
+
+
+def unescaped(name: str) -> str:
+    while "'" in name and (shorter := _ESCAPED.sub(r"\1", name)) != name:
+        name = shorter
+    return name
 
 
 def spelt_alike(labels: Iterable[Any]) -> list[Any]:
-    """In one spelling for each thing: a mutation type becomes `A[C>A]A`."""
+    """In one spelling for each thing: a mutation type becomes `A[C>A]A`, without escapes."""
 
     def usual(label: Any) -> Any:
-        found = isinstance(label, str) and ">" in label and _MUTATION.fullmatch(label)
-        return found.expand(r"\3[\1>\2]\4") if found else label
+        if not isinstance(label, str):
+            return label
+        found = ">" in label and _MUTATION.fullmatch(label)
+        return found.expand(r"\3[\1>\2]\4") if found else unescaped(label)
 
     return [usual(label) for label in labels]
 

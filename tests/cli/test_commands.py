@@ -1,8 +1,10 @@
 """The command line, from a file to its results."""
 
 import csv
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -141,3 +143,30 @@ def test_help_imports_nothing_heavy():
     )
     assert "transform" in done.stdout
     assert "numpy" not in done.stderr
+
+
+def test_force_removes_what_described_the_replaced_model(run):
+    run("fit data.csv -k 2 -o out --no-figure")
+    Path("out/notes.csv").write_text("mine")
+    run("transform out/model.npz data.csv -o out --force")
+    assert Path("out/H.csv").exists()
+    run("cluster out/H.csv -k 1 -o out --force --no-figure")
+    assert sorted(os.listdir("out")) == ["H.csv", "W.csv", "labels.csv", "model.npz", "notes.csv"]
+    run("cluster graph.txt -k 2 -o out --force --no-figure")
+    assert not Path("out/H.csv").exists()
+    run("fit data.csv -k 2 -o out --force --no-figure")
+    assert not Path("out/labels.csv").exists()
+
+
+def test_components_with_escaped_names_serve_as_a_catalogue(run):
+    FRAME.set_axis(["=a", "+b", "-c", "@d", "e;=f", "'=g", "'h", "-1"], axis=1).to_csv("odd.csv")
+    run("fit odd.csv -k 2 -o first --no-figure")
+    assert "'=a" in Path("first/H.csv").read_text()
+    run("fit odd.csv --known first/H.csv --compare first/H.csv -o second --no-figure")
+    assert_close(table("second/W.csv"), table("first/W.csv"), 1e-4)
+
+
+def test_a_graph_whose_weights_are_all_zero_is_refused(run):
+    Path("zero.csv").write_text("source,target,weight\na,b,0\nb,c,0\nc,a,0\n")
+    assert "--drop" in run("cluster zero.csv -k 2 -o out", 1)
+    run("cluster zero.csv -k 1 -o out --drop weight --no-figure")
