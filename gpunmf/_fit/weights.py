@@ -1,5 +1,6 @@
 """From `weights`, `mask` and `missing_values` to which entries of X count, and how much."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ from gpunmf._operands.missing import observed_by_mask, split_missing
 from gpunmf._operands.observed import Lines, Observed
 from gpunmf._operands.on_disk import in_memory
 from gpunmf._warnings import warn
+
+COMPARED_AT_ONCE = 1 << 16
 
 
 class KeptWeights(NamedTuple):
@@ -57,6 +60,12 @@ def _checked(context: Context[FactorOptions], weights: Data) -> Any:
     return sp.csr_array(weights) if weights.shape == (n, m) else weights.toarray()
 
 
+def _slices(array: HostArray) -> Iterator[tuple[slice, HostArray]]:
+    step = max(1, COMPARED_AT_ONCE // array.shape[1])
+    for low in range(0, len(array), step):
+        yield slice(low, low + step), array[low : low + step]
+
+
 def _as_lines(weights: Any, shape: tuple[int, int], comm: Comm) -> Lines | None:
     """If the weights are a row's factor times a column's, which is the same on all ranks."""
     slack = 8 * np.finfo(weights.dtype).eps
@@ -64,7 +73,10 @@ def _as_lines(weights: Any, shape: tuple[int, int], comm: Comm) -> Lines | None:
     if not sp.issparse(weights):
         rows = weights.max(axis=1, initial=0).astype(float)
         columns = weights[rows.argmax()] / rows.max() if rows.any() else np.ones(weights.shape[1])
-        if np.allclose(np.outer(rows, columns), weights, rtol=slack, atol=0):
+        if all(
+            np.allclose(np.outer(rows[some], columns), block, rtol=slack, atol=0)
+            for some, block in _slices(weights)
+        ):
             lines = Lines(rows * np.ones(shape[0]), columns * np.ones(shape[1]))
     found = comm.gather(lines and (lines.rows.any(), lines.columns))
     if lines is None or None in found:
@@ -95,17 +107,30 @@ def _normalised(matrix: Any, observed: Observed, comm: Comm) -> Observations:
     if isinstance(weights, Lines):
         weights = Lines(weights.rows / mean, weights.columns)
     elif weights is not None:
-        alike = all(comm.gather(np.allclose(weights.data, mean, rtol=1e-14, atol=0)))
-        weights = None if alike else weights / mean
+        ends = [weights.data.min(initial=mean), weights.data.max(initial=mean)]
+        weights.data *= 1 / mean
+        weights = None if all(comm.gather(np.allclose(ends, mean, rtol=1e-14, atol=0))) else weights
     return Observations(matrix, Observed(observed.marks, observed.lists_hidden, weights), unit=mean)
+
+
+def _at(weights: Any, marks: Any) -> sp.csr_array:
+    """A new matrix of the marked weights. SciPy's way from a dense one takes several copies."""
+    if sp.issparse(weights) or sp.issparse(marks):
+        return tidy(sp.csr_array(sp.csr_array(weights).multiply(marks), dtype=float))
+    index = np.int32 if marks.size < 2**31 else np.int64
+    columns = np.broadcast_to(np.arange(marks.shape[1], dtype=index), marks.shape)[marks]
+    ends = np.r_[0, np.cumsum(np.count_nonzero(marks, axis=1))].astype(index)
+    return sp.csr_array((weights[marks].astype(float, copy=False), columns, ends), marks.shape)
 
 
 def _by_entries(context: Context[FactorOptions], mask: Any, weights: Any) -> Observations:
     X = context.matrix
-    weights = sp.csr_array(weights if sp.issparse(weights) else np.broadcast_to(weights, X.shape))
-    counted = weights > 0 if mask is None else (weights > 0).multiply(mask)
+    weights = weights if sp.issparse(weights) else np.broadcast_to(weights, X.shape)
+    counted = weights > 0
+    if mask is not None:
+        counted = sp.csr_array(counted).multiply(mask)
     X, observed = split_missing(X, context.options.missing_values, counted)
-    observed.weights = tidy(sp.csr_array(weights.multiply(observed.marks), dtype=float))
+    observed.weights = _at(weights, observed.marks)
     found = _normalised(X, observed, context.comm)
     assert found.observed is not None
     return replace(

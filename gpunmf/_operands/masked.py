@@ -35,12 +35,13 @@ class Masked(Resident):
         product = weights * x
         summary = self.plain.summary._replace(
             total=float(product.sum()),
-            square=float((product * x).sum()),
-            log_weights=float(xlogy(product, weights).sum()),
+            log_weights=float(xlogy(product, weights, out=weights).sum()),
+            square=float(np.multiply(product, x, out=weights).sum()),
         )
+        del weights
         if sp.issparse(X):
             product = sp.csr_array((product, X.indices, X.indptr), shape=X.shape)
-        return resident(ops, product.astype(self.dtype)), summary
+        return resident(ops, product.astype(self.dtype, copy=False)), summary
 
     @property
     def values(self) -> Resident:

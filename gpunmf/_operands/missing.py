@@ -24,7 +24,7 @@ def observed_by_mask(mask: Any, shape: tuple[int, int]) -> Any:
 
 
 def split_missing(X: Any, missing_values: float | None, mask: Any) -> tuple[Any, Observed]:
-    """A host copy of X with zeros at its unknown entries, and which entries are observed."""
+    """X on the host with zeros at its unknown entries, and which entries are observed."""
     X = tidy(to_host(in_memory(X, "A fit with unknown entries or full weights")))
     marks = None if mask is None else observed_by_mask(mask, X.shape)
     values = X.data if sp.issparse(X) else X
@@ -36,7 +36,8 @@ def split_missing(X: Any, missing_values: float | None, mask: Any) -> tuple[Any,
             if marks is None
             else ~marker & (marks.toarray() if sp.issparse(marks) else marks)
         )
-        return np.where(marks, X, 0).astype(float_type(X), copy=False), Observed(marks)
+        X = X if marks.all() else np.where(marks, X, 0)
+        return X.astype(float_type(X), copy=False), Observed(marks)
     entries = X.tocoo()
 
     def subset(keep: Any, data: Any) -> Any:

@@ -97,5 +97,8 @@ class Observed:
             pattern.data *= np.repeat(weights.rows, np.diff(pattern.indptr))
             complement *= weights.rows
             across = ops.asarray(weights.columns[None, :, None], dtype)
-        mask = Mask(ops.as_csr(pattern.astype(dtype)), ops.asarray(complement, dtype))
+        pattern = sp.csr_array(
+            (pattern.data.astype(dtype, copy=False), pattern.indices, pattern.indptr), pattern.shape
+        )
+        mask = Mask(ops.as_csr(pattern), ops.asarray(complement, dtype))
         return Weighting(mask, across)

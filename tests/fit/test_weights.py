@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.special import xlogy
 
 import gpunmf
+from benchmarks.measure import peak_bytes
 from gpunmf._backends.cpu.sweep_ops import SweepOps
 from tests.problems import FORMS, NMF_SOLVERS, assert_close, factorize, low_rank, start, uniform
 
@@ -221,3 +222,9 @@ def test_after_weights_that_cannot_be_kept_a_transform_without_any_warns(name, a
 def test_weights_of_rows_alone_do_not_move_a_transform():
     model = factorize(X, 2, fit={"weights": ROWS})[2]
     assert_close(model.transform(X), model.transform(X, weights=ROWS), 1e-4)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_weights_of_entries_take_the_memory_that_the_manual_says(dtype):
+    data, weights = (uniform(1000, 300, seed=seed).astype(dtype) for seed in (1, 2))
+    assert peak_bytes(lambda: factorize(data, 2, 1, {"weights": weights})) < 65 * data.size
