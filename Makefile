@@ -6,7 +6,7 @@ PARALLEL := -q -n auto --maxprocesses 4 --dist worksteal
 # Modules are compiled when first imported, not at install, and each test process would repeat that.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick test-floors lint docs test-gpu compile-cuda system-tools
+.PHONY: demo test test-quick test-floors lint docs test-gpu compile-cuda fuzz system-tools
 
 demo: .venv/base
 	$(BIN)/python -m benchmarks.demo
@@ -50,6 +50,10 @@ test-gpu: .venv/dev
 
 compile-cuda: .venv/dev
 	$(BIN)/python -m tests.cuda.compile
+
+fuzz: .venv/dev
+	$(BIN)/pip install -q atheris
+	for target in files models; do $(BIN)/python -m tests.fuzzing $$target 300 build/fuzz || exit; done
 
 system-tools:
 	@for tool in g++ git; do command -v $$tool > /dev/null || { \

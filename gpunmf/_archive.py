@@ -97,6 +97,12 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     return {"array": name}
 
 
+def _names(names: list[Any]) -> Any:
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError("a name is not text")
+    return np.array(names, object)
+
+
 def _decode(value: Any, arrays: Any) -> Any:
     if isinstance(value, list):
         return [_decode(item, arrays) for item in value]
@@ -112,7 +118,7 @@ def _decode(value: Any, arrays: Any) -> Any:
         )
     readers = {
         "float": float,
-        "names": lambda names: np.array(names, object),
+        "names": _names,
         "array": arrays.__getitem__,
     }
     return readers[tag](inner)
@@ -166,7 +172,9 @@ def read(path: PathLike, kind: str) -> dict[str, Any]:
             zlib.error,
             EOFError,
             OSError,
-            KeyError,
+            LookupError,
+            AttributeError,
+            OverflowError,
             TypeError,
             ValueError,
             RuntimeError,

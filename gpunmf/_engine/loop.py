@@ -267,7 +267,7 @@ class Loop(Generic[Factors]):
         beyond = gain - tol * problem.progress_scale(objectives[-1])
         # The resolution is at most the baseline, and takes a pass over X to find.
         return beyond <= 0 or (
-            beyond <= tol**2 * problem.baseline and beyond <= tol**2 * problem.resolution
+            beyond <= tol * tol * problem.baseline and beyond <= tol * tol * problem.resolution
         )
 
     def _recovering(self, run: Run[Factors]) -> bool:

@@ -51,8 +51,8 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.positive_only = not getattr(self, "allow_negative", False)
-        tags.input_tags.allow_nan = getattr(self, "missing_values", None) not in (None, 0)
+        tags.input_tags.positive_only = not np.any(getattr(self, "allow_negative", False))
+        tags.input_tags.allow_nan = bool(np.any(getattr(self, "missing_values", None)))
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 

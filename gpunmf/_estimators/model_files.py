@@ -9,6 +9,7 @@ from gpunmf._estimators.consensus import ConsensusNMF
 from gpunmf._estimators.minibatch import MiniBatchNMF
 from gpunmf._estimators.nmf import NMF
 from gpunmf._estimators.online import OnlineSymNMF
+from gpunmf._estimators.saved_forms import amiss
 from gpunmf._estimators.symnmf import SymNMF
 from gpunmf._fit.options import SOLVERS
 
@@ -57,10 +58,12 @@ def load(path: _archive.PathLike, device: str | None = None) -> Any:
             if name.startswith("_") and name not in model._saved_state:
                 raise KeyError(name)
             vars(model)[name] = value
-        if content["output"]:
+        if content["output"] is not None:
             model.set_output(**content["output"])
-    except (KeyError, TypeError, AttributeError) as error:
+    except (LookupError, TypeError, AttributeError, ValueError, OverflowError) as error:
         raise ValueError(
             f"{path} holds a model that this gpunmf does not know ({error}). Upgrade gpunmf."
         ) from error
+    if name := amiss(vars(model), is_symmetric=hasattr(model, "memberships")):
+        raise ValueError(f"{path} is damaged: its {name} does not fit the model. Save it again.")
     return model

@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -38,6 +39,12 @@ def _is_number(value: Any, kind: type = numbers.Real) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
+def _is_finite(value: Any) -> bool:
+    """An integer may be too large for a float."""
+    huge = isinstance(value, int) and abs(value) > sys.float_info.max
+    return _is_number(value) and not huge and math.isfinite(value)
+
+
 def integer(least: int, most: float = math.inf) -> Rule:
     words = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
     return Rule(
@@ -58,11 +65,12 @@ def instance(kinds: type | tuple[type, ...], words: str) -> Rule:
 
 NONE = Rule("None", lambda value: value is None)
 COUNT = integer(1)
-NUMBER = Rule("a finite number", lambda value: _is_number(value) and math.isfinite(value))
+NUMBER = Rule("a finite number", _is_finite)
 NONNEGATIVE = Rule("a number of at least 0", lambda value: NUMBER.accepts(value) and value >= 0)
 FRACTION = Rule("a number from 0 to 1", lambda value: NUMBER.accepts(value) and 0 <= value <= 1)
 NAN_OR_ZERO = Rule(
-    "np.nan or 0", lambda value: _is_number(value) and (value == 0 or math.isnan(value))
+    "np.nan or 0",
+    lambda value: _is_number(value) and (value == 0 or value != value),
 )
 BOOLEAN = instance((bool, np.bool_), "True or False")
 TEXT = instance(str, "a string")

@@ -1,5 +1,6 @@
 """GML, GraphML, Pajek and NetworkX's own edge lists, all parsed by NetworkX."""
 
+import itertools
 import re
 import shlex
 from typing import Any
@@ -7,9 +8,21 @@ from typing import Any
 import numpy as np
 
 from gpunmf._extras import require
-from gpunmf._io.common import Matrix, Reading, as_csr, open_bytes, require_shape, texts
+from gpunmf._io.common import (
+    Matrix,
+    Reading,
+    as_csr,
+    hint,
+    open_bytes,
+    require_room,
+    require_shape,
+    texts,
+)
 from gpunmf._io.edges import SOURCES_AND_TARGETS, graph_of
 from gpunmf._io.text import Text, open_text
+
+PARSED_BYTES = 12
+"""What NetworkX takes for each byte of a file."""
 
 
 def _as_matrix(reading: Reading, graph: Any, names: list[Any]) -> Matrix:
@@ -24,7 +37,17 @@ def _as_matrix(reading: Reading, graph: Any, names: list[Any]) -> Matrix:
     return Matrix(as_csr(A), texts(names), texts(names), "graph file", SOURCES_AND_TARGETS)
 
 
+def _require_room_to_parse(reading: Reading) -> None:
+    """Before any of it is kept, since a small gzipped file may hold any amount."""
+    size = 0
+    with open_bytes(reading.path) as file:
+        while chunk := file.read(1 << 20):
+            size += len(chunk)
+            require_room(PARSED_BYTES * size, f"parsing its first {size:,} bytes")
+
+
 def _content(reading: Reading) -> str:
+    _require_room_to_parse(reading)
     with open_text(reading, reading.path) as file:
         return file.read()
 
@@ -40,6 +63,7 @@ def read_gml(reading: Reading) -> Matrix:
 
 
 def read_graphml(reading: Reading) -> Matrix:
+    _require_room_to_parse(reading)
     with open_bytes(reading.path) as file:
         graph = require("networkx", "io").read_graphml(file)
     return _as_matrix(reading, graph, list(graph))
@@ -50,7 +74,7 @@ def read_pajek(reading: Reading) -> Matrix:
     networkx, content = require("networkx", "io"), _content(reading)
     lines = [line.strip() for line in content.splitlines() if line.strip() and line[0] != "%"]
     starts = [i for i, line in enumerate(lines) if line.startswith("*")]
-    sections = [lines[low:high] for low, high in zip(starts, [*starts[1:], None], strict=True)]
+    sections = [lines[low:high] for low, high in itertools.pairwise([*starts, len(lines)])]
     sections = [part for part in sections if not part[0].lower().startswith("*network")]
     if not sections or not (declared := re.match(r"(?i)\*vertices\s+(\d+)", sections[0][0])):
         raise ValueError("a Pajek file starts with '*Vertices' and their number.")
@@ -80,8 +104,19 @@ def has_attributes(text: Text) -> bool:
 def read_attributed_edges(text: Text) -> Matrix:
     networkx = require("networkx", "io")
     delimiter = re.search(r"([ \t,])\{", text.head[-1])[1].strip(" ") or None  # type: ignore[index]
-    graph = networkx.parse_edgelist(text.lines(), "#", delimiter, networkx.MultiDiGraph)
+    try:
+        graph = networkx.parse_edgelist(text.lines(), "#", delimiter, networkx.MultiDiGraph)
+    except TypeError as error:
+        raise ValueError(f"a line's attributes are not a dict ({error}). Correct it.") from None
     edges = list(graph.edges(data="weight"))
+    if not edges:
+        raise ValueError("it has no edges.")
+    if odd := [weight for *_, weight in edges if not isinstance(weight, int | float | None)]:
+        if not text.reading.drops("weight"):
+            raise ValueError(
+                f"it has the weight {odd[0]!r}. Correct it, or pass {hint('drop', 'weight')}."
+            )
+        edges = [(source, target, None) for source, target, _ in edges]
     weighted = any(weight is not None for *_, weight in edges) and not text.reading.drops("weight")
     weights = np.array([1 if weight is None else weight for *_, weight in edges], float)
     return graph_of(np.array([ends for *ends, _ in edges], object), weights if weighted else None)

@@ -28,18 +28,23 @@ _CELLS = re.compile(_LIST.format("barcodes|cells"))
 _FEATURES = re.compile(_LIST.format("features|genes|peaks"))
 
 
-class _AsReal(io.RawIOBase):
-    """A file with its banner's "integer" replaced, under which SciPy reads 1e+05 as 1."""
+class _ForSciPy(io.RawIOBase):
+    """A file as SciPy can read it: that crashes on a line that ends in NUL or not at all, and
+    under the banner "integer" it reads 1e+05 as 1."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self.banner = io.BytesIO(re.sub(rb"(?i)(unsigned-)?integer", b"real", file.readline(1000)))
-        self.file = file
+        banner = re.sub(rb"(?i)(unsigned-)?integer", b"real", file.readline(1000))
+        self.parts = [io.BytesIO(banner), file, io.BytesIO(b"\n")]
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        return self.banner.readinto(buffer) or self.file.readinto(buffer)  # type: ignore[attr-defined]
+        chunk = next(filter(None, (part.read(len(buffer)) for part in self.parts)), b"")
+        if b"\0" in chunk:
+            raise ValueError("it holds a NUL byte, so it is damaged. Copy it again.")
+        buffer[: len(chunk)] = chunk
+        return len(chunk)
 
 
 def _matrix_market(path: Path) -> Any:
@@ -50,11 +55,9 @@ def _matrix_market(path: Path) -> Any:
         raise ValueError(
             f"it declares {entries:,} entries, and is too short for that. Copy it again."
         )
-    if "integer" not in field:
-        matrix = scipy.io.mmread(path, spmatrix=False)
-    else:
-        with open_bytes(path) as file:
-            matrix = scipy.io.mmread(io.BufferedReader(_AsReal(file), 1 << 20), spmatrix=False)
+    with open_bytes(path) as file:
+        matrix = scipy.io.mmread(io.BufferedReader(_ForSciPy(file), 1 << 20), spmatrix=False)
+    if "integer" in field:
         values = matrix.data if sp.issparse(matrix) else matrix
         if (values == np.floor(values)).all() and abs(values).max(initial=0) < 2**63:
             matrix = matrix.astype(np.int64)

@@ -66,6 +66,21 @@ def sheet_as_text(reading: Reading) -> Text:
     return Text(reading, "\t", content.getvalue().encode())
 
 
+def _text_bytes(reading: Reading, schema: Any) -> int:
+    """Of a Parquet file, which holds a repeated string once. So does a dictionary array."""
+    parquet = require("pyarrow.parquet", "io")
+    compute = require("pyarrow.compute", "io")
+    names = [column.path for column in schema if column.physical_type == "BYTE_ARRAY"]
+    with parquet.ParquetFile(reading.path, read_dictionary=names) as file:
+        table = file.read(names)
+    chunks = (chunk for column in table.columns for chunk in column.chunks)
+    return sum(
+        compute.sum(compute.binary_length(chunk.dictionary).take(chunk.indices)).as_py() or 0
+        for chunk in chunks
+        if hasattr(chunk, "dictionary")
+    )
+
+
 def parquet_frame(reading: Reading) -> Any:
     """With any index of names as its first columns."""
     with require("pyarrow.parquet", "io").ParquetFile(reading.path) as file:
@@ -74,6 +89,7 @@ def parquet_frame(reading: Reading) -> Any:
         rows = max(declared.num_rows, sum(group.num_rows for group in groups))
         require_shape((rows, declared.num_columns), itemsize=24)
         require_room(3 * sum(group.total_byte_size for group in groups), "its declared columns")
+        require_room(4 * _text_bytes(reading, file.schema), "its text")
         frame = file.read().to_pandas()
     frame.columns = texts(frame.columns)
     if not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None:

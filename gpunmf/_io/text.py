@@ -114,7 +114,7 @@ class Text:
         self.is_series_matrix = first.startswith("!Series_")
         self.head = [first[:20000]]
         self.head += (line[:20000] for line in itertools.islice(filter(self._is_read, lines), 60))
-        declared = re.fullmatch(r'"?sep=(.)"?', first.rstrip("\n"))
+        declared = re.fullmatch(r'"?sep=([\t !#-~])"?', first.rstrip("\n"))
         self.delimiter = delimiter or (declared[1] if declared else max("\t;,| ", key=self._score))
 
     def _is_read(self, line: str) -> bool:

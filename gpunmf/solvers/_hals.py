@@ -238,7 +238,7 @@ class FixedHALS(HALS):
         """A first sweep's change that ends the fit, from the third iteration on."""
         if not p.tol:
             return -np.inf
-        return max(SETTLED * float(np.finfo(p.dtype).eps), p.tol / 10) ** 2 * p.baseline
+        return max(SETTLED * float(np.finfo(p.dtype).eps), min(p.tol / 10, 1.0)) ** 2 * p.baseline
 
     def _batch(self, problem: Problem, state: FixedState) -> Batch:  # type: ignore[override]
         p = problem
