@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from gpunmf._backends.types import Factor
 from gpunmf._engine.finishing import Result
 from gpunmf._engine.loop import Controls, Run
@@ -13,28 +15,36 @@ from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair
 
 PROBE = Controls(max_iter=20, tol=0.0)
+LONG_PROBE = Controls(max_iter=60, tol=0.0)
 PLATEAU = 0.1
 """A fit is on a plateau if that probe, by the default solver, gains this share of it."""
+SMALL_PRODUCT = 1 << 20
+"""Below this work for each component, the long probe takes next to no time."""
 WILD = 5.0
 """Times the largest observed entry: a prediction above this is reported."""
+OVERPOWERING = 1e5
+"""The graph penalty's curvature over the data's, beyond which it is reported."""
+DOMINANT = 0.95
 ESCAPE = 2.0
 """Growth of an unpenalised factor, against its start, that is reported as an escaping scale."""
+
+
+def _off_the_saddle(p: Problem, found: Pair) -> list[Pair]:
+    """On a large offset, any start but the default makes all components alike: a saddle."""
+    return [fit_starts(p, found.W.shape[2], None, [p.seed])([0])] if p.on_offset else []
 
 
 def _probe_starts(p: Problem, by_default: bool, init: str | None, found: Pair) -> list[Pair]:
     """The default solver, from its own start, stops only where the optimality conditions hold.
 
-    Any other may stall on entries near 0 or on too short a step. On a large offset, a start of
-    the offset's size makes all components alike, which is a saddle.
+    Any other may stall on entries near 0 or on too short a step.
     """
     starts = []
     stuck_zeros = not p.loss.is_least_squares and init in ("custom", "nndsvd")
     if not by_default or stuck_zeros:
         start = lifted(p, found)
         starts.append(Pair(start.W, p.holding(start.H)))
-    if init is not None and p.on_offset:
-        starts.append(fit_starts(p, found.W.shape[2], None, [p.seed])([0]))
-    return starts
+    return starts if init is None else [*starts, *_off_the_saddle(p, found)]
 
 
 def plateau(
@@ -50,15 +60,102 @@ def plateau(
     if not (starts := _probe_starts(p, by_default, init, run.result)):
         return None
     objective = run.objectives[-1]
-    negligible = 10 * tol * (p.structure if p.on_offset else p.baseline) + p.noise
-    slack = max(PLATEAU, 100 * tol) * p.progress_scale(objective) + negligible
-    for start in starts:
-        probe = run_from(p, default_solver(p.loss), start, PROBE)
-        if probe.objectives[-1] < objective - slack:
+    lower = _lowest_probe(p, starts, PROBE)
+    if not (share := _shortfall(p, objective, lower, tol, p.progress_scale(objective))):
+        return None
+    return (
+        f"The fit stalled on a plateau: its objective can still fall by {share:.0%}. Leave solver "
+        "and init at their defaults, or lower tol."
+    )
+
+
+def _lowest_probe(p: Problem, starts: list[Pair], probe: Controls) -> float:
+    return min(run_from(p, default_solver(p.loss), start, probe).objectives[-1] for start in starts)
+
+
+def _shortfall(p: Problem, objective: float, lower: float, tol: float, scale: float = 0.0) -> float:
+    """The share of the objective that is still to gain, or 0 if that does not matter.
+
+    A gain is measured against `scale`, or else the objective.
+    """
+    scale = scale or objective
+    negligible = 100 * tol * tol * p.resolution + p.noise
+    matters = tol > 0 and lower < objective - max(PLATEAU, 100 * tol) * scale - negligible
+    return 1 - lower / objective if matters else 0.0
+
+
+def crawled(p: Problem, before: float, result: Result, tol: float) -> str | None:
+    """A message, if the last solve for W gained much on the objective `before` it."""
+    after = result.run.objectives[-1]
+    if result.run.outcome != "converged" or after > (1 - PLATEAU) * before:
+        return None
+    if not (share := _shortfall(p, before, after, tol)):
+        return None
+    return (
+        f"The fit stalled, as it can when components are alike: solving for W alone then gained "
+        f"{share:.0%}, so the components may be off too. Lower tol, or use n_init or fewer of them."
+    )
+
+
+def stopped_early(p: Problem, result: Result, passes: int, tol: float) -> str | None:
+    """For a fit by batches, whose rule takes their noise for the end of progress.
+
+    The probe makes about as many passes over X as the fit did.
+    """
+    if result.run.outcome != "converged" or tol == 0:
+        return None
+    found = Pair(result.W, result.H)
+    starts = [found if p.loss.is_least_squares else lifted(p, found), *_off_the_saddle(p, found)]
+    small = p.X.product_cost < SMALL_PRODUCT
+    probe = LONG_PROBE if small else replace(PROBE, max_iter=min(max(passes, 2), PROBE.max_iter))
+    if not (
+        share := _shortfall(p, result.run.objectives[-1], _lowest_probe(p, starts, probe), tol)
+    ):
+        return None
+    return (
+        f"The fit by batches stopped early: its objective can still fall by {share:.0%}. Use NMF, "
+        "which also streams from disk, or a larger batch_size."
+    )
+
+
+def all_stalled(p: Problem, result: Result, best: float, tol: float) -> str | None:
+    """For restarts that agree, of which the `best` objective is given."""
+    if tol == 0 or not (starts := _off_the_saddle(p, Pair(result.W, result.H))):
+        return None
+    probe = LONG_PROBE if p.X.product_cost < SMALL_PRODUCT else PROBE
+    if not (share := _shortfall(p, best, _lowest_probe(p, starts, probe), tol)):
+        return None
+    return (
+        f"X is mostly an offset, on which all the random restarts stalled: NMF's own start gives "
+        f"an objective that is {share:.0%} lower. Use NMF, or subtract the offset."
+    )
+
+
+def overpowered(p: Problem, H: Factor) -> str | None:
+    """The graph penalty has X's units, so on small numbers any usual weight is huge."""
+    if p.laplacian is None:
+        return None
+    own = p.X.read(p.ops.dot(H, H)).item() / H.shape[2]
+    if not p.laplacian.bound > OVERPOWERING * own > 0:
+        return None
+    return (
+        f"The graph penalty outweighs the data {p.laplacian.bound / own:.1g} times, so linked rows "
+        "of W are all but equal. Lower alpha_graph by about that much."
+    )
+
+
+def dominated(p: Problem, result: Result) -> str | None:
+    """Multiplicative steps fit a few huge lines first, and then rest on plateaus."""
+    if p.loss.is_least_squares or p.loss.degree <= 0 or result.loss > (1 - DOMINANT) * p.baseline:
+        return None
+    k = result.H.shape[2]
+    means = p.X.line_means
+    sides = {"samples": np.concatenate(p.comm.gather(means.rows)), "features": means.columns}
+    for word, side in sides.items():
+        if np.count_nonzero(side) > 4 * k and np.sort(side)[-k:].sum() > DOMINANT * side.sum():
             return (
-                f"The fit stalled on a plateau: its objective can still fall by "
-                f"{1 - probe.objectives[-1] / objective:.0%}. Leave solver and init at their "
-                "defaults, or lower tol."
+                f"At most {k} {word} hold over {DOMINANT:.0%} of X, so they take components for "
+                "themselves, and the rest may be fitted poorly. Scale them down, or leave them out."
             )
     return None
 

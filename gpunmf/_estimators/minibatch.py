@@ -23,7 +23,7 @@ class MiniBatchNMF(FactorModel):
     tol : float, default=1e-4
         Stop after a pass whose steps change H by under this fraction on average. 0 turns it off.
     max_no_improvement : int or None, default=10
-        Stop after the pass in which so many steps in a row fail to lower the smoothed cost.
+        Stop after a pass once so many steps in a row have failed to lower the smoothed cost.
     max_iter : int, default=200
         Most passes over X.
     forget_factor : float, default=0.7

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from gpunmf._backends.types import HostArray, Matrix
-from gpunmf._engine import merging
+from gpunmf._engine import diagnosis, merging
 from gpunmf._engine.finishing import Result, refitted
 from gpunmf._engine.fixed_H import exacting
 from gpunmf._engine.loop import DEFAULT_TOL, Run
@@ -181,8 +182,11 @@ def fit_consensus(
     doubts = [doubt, *pool.doubts()]
     scaled = study.scaled
     if pool.restarts:
-        result.run = _as_run(min(pool.restarts, key=lambda each: each.objective))
-        converged = all(each.converged for each in pool.competitive)
+        best = min(pool.restarts, key=lambda each: each.objective)
+        stall = diagnosis.all_stalled(study.problem, result, best.objective, context.options.tol)
+        doubts.append(Doubt(stall, ConvergenceWarning))
+        result.run = _as_run(best)
+        converged = not stall and all(each.converged for each in pool.competitive)
         result.run.outcome = "converged" if converged else "exhausted"
     else:
         scaled = replace(scaled, problem=replace(scaled.problem, update_H=False))

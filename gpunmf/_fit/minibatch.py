@@ -6,15 +6,17 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from gpunmf._backends.types import Factor, HostArray
+from gpunmf._engine.diagnosis import stopped_early
 from gpunmf._engine.finishing import finish
 from gpunmf._engine.loop import Controls, Run, Starts
 from gpunmf._engine.restarts import run_from, run_restarts
 from gpunmf._engine.revival import revived
 from gpunmf._engine.starts.named import named_starts
 from gpunmf._fit.context import Context
-from gpunmf._fit.fitted import Components, Fitted, exhaustion, in_users_units, normalised
+from gpunmf._fit.fitted import Components, Doubt, Fitted, exhaustion, in_users_units, normalised
 from gpunmf._fit.given_factors import rank_and_start
 from gpunmf._fit.options import MiniBatchOptions
 from gpunmf._fit.scaling import Scaled, scale
@@ -126,9 +128,14 @@ def fit_by_batches(context: Context[MiniBatchOptions], W: Data | None, H: Data |
     past = _past(scaled, run.result, solver.rho, _usage(scaled, run), rows)
     run.result.W = solver.in_own_order(problem, run.result.W)
     result = finish(problem, solver, run, options.transform_controls)
-    doubt = exhaustion([run.outcome == "exhausted"], options.max_iter, options.tol)
+    if early := stopped_early(problem, result, run.iterations[-1], options.tol):
+        run.outcome = "stalled"
+    doubts = [
+        Doubt(early, ConvergenceWarning),
+        exhaustion([run.outcome == "exhausted"], options.max_iter, options.tol),
+    ]
     steps = run.iterations[-1] * math.ceil(rows / options.batch_size)
-    return Passes(in_users_units(scaled, result, KeptWeights(), [doubt]), past, steps)
+    return Passes(in_users_units(scaled, result, KeptWeights(), doubts), past, steps)
 
 
 def _next_batch(
@@ -188,6 +195,8 @@ def take_next_batch(context: Context[MiniBatchOptions], model: Learnt, past: Pas
         raise ValueError(
             "beta_loss has changed since the last batch. Call fit, or use a new model."
         )
+    if past.B.shape[1:] != model.components.shape[::-1]:
+        raise ValueError("components_ has changed its shape since the last batch. Call fit.")
     scaled = scale(context, observe(context), unit=past.unit, wide=past.wide)
     new = scaled.problem.X.shape[0]
     rows = past.rows and past.rows + new

@@ -79,9 +79,15 @@ def fit_nmf(context: Context[NmfOptions], given: Given) -> Fitted:
     # The result, and any reason to doubt it.
     if plateau := diagnosis.plateau(problem, by_default, options.init, run, options.tol):
         run.outcome = "stalled"
+    unpolished = run.objectives[-1]
     result = finish(problem, solver, run, _polish(scaled, run, by_default), scaled.pruning)
+    crawl = diagnosis.crawled(problem, unpolished, result, options.tol)
+    crawl = crawl or diagnosis.overpowered(problem, result.H)
+    if crawl and run.outcome == "converged":
+        run.outcome = "stalled"
     doubts = [
-        Doubt(plateau, ConvergenceWarning),
+        Doubt(plateau or crawl, ConvergenceWarning),
+        Doubt(diagnosis.dominated(problem, result)),
         Doubt(diagnosis.escaped(problem, result, start)),
         Doubt(strength.excess(result.loss)),
         exhaustion([run.outcome == "exhausted"], options.max_iter, options.tol),

@@ -52,7 +52,7 @@ class ANLS(Solver):
 
     _name = "anls"
     _state = AnlsState
-    _traits = Traits(symmetric=True, monotone=False)
+    _traits = Traits(symmetric=True, monotone=False, overshoots=True)
 
     def __post_init__(self) -> None:
         self._require_positive("penalty")

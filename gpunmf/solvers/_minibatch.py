@@ -148,8 +148,11 @@ class MiniBatch(Solver):
         costs = found + known[0]
         first = int(iteration == 1)  # the very first step starts from nothing
         patience, tired = self._wait(state.patience, costs[first:], sizes[first:], n)
+        tired = tired and (iteration > 1 or p.loss.is_least_squares)  # or W has had but one step
         # Over the whole pass, because one batch that is empty, or fits, moves nothing.
-        settled = self.tol > 0 and bool(moved[first:].sum() < self.tol**2 * norm[first:].sum())
+        settled = self.tol > 0 and bool(
+            moved[first:].sum() < self.tol * self.tol * norm[first:].sum()
+        )
         return MiniBatchState(
             factors=Summed(W, latest.H, latest.sums),
             objective=costs.sum() + p.X.read(p.penalty_H.of(ops, latest.H)),
@@ -163,11 +166,10 @@ class MiniBatch(Solver):
     ) -> tuple[Patience, bool]:
         """scikit-learn's rule of steps without improvement, applied once the pass has ended."""
         smooth, lowest, stalled = before.smooth.item(), before.lowest.item(), before.stalled.item()
-        tired = False
         for cost, size in zip((costs / sizes).tolist(), sizes, strict=True):
             smooth = cost if math.isnan(smooth) else smooth + size / (n + 1) * (cost - smooth)
             lowest, stalled = (smooth, 0) if smooth < lowest else (lowest, stalled + 1)
-            tired |= self.patience is not None and stalled >= self.patience
+        tired = self.patience is not None and stalled >= self.patience
         return Patience(np.array([smooth]), np.array([lowest]), np.array([stalled])), tired
 
 
@@ -221,5 +223,7 @@ class MiniBatchMU(MiniBatch):
         A = self.rho * old.sums.A + old.H ** (1 / exponent) * parts.numerator
         B = self.rho * old.sums.B + parts.denominator + penalty.l1 + penalty.l2 * old.H
         H = p.ops.multiplicative(xp.ones_like(A), A, B, StepRule(0.0, 0.0, exponent, 0.0))
+        # A component that no batch has used would sink to the floor, and never regain its scale.
+        H = xp.where(xp.any(A, axis=1, keepdims=True), H, old.H)
         # The floor lets a column that the first batches lack come in later.
         return Summed(old.W, xp.maximum(H, p.floors.momentum), RunningSums(A, B, old.sums.weight))

@@ -55,6 +55,8 @@ class Volume(NamedTuple):
 FROBENIUS = Frobenius()
 OFFSET = 1e-3
 """X is mostly an offset if a rank-one fit leaves less than this share of the baseline."""
+UNEQUAL = 3.0
+"""Times the median line of X: a mean above this is owed to a few."""
 
 
 @dataclass(frozen=True)
@@ -146,7 +148,19 @@ class Problem:
     @functools.cached_property
     def resolution(self) -> float:
         """`tol` squared times this is progress that is too small to matter."""
-        return max(self.structure / OFFSET, self.noise) if self.on_offset else self.baseline
+        if self.on_offset:
+            return max(self.structure / OFFSET, self.noise)
+        return self.baseline if self.loss.is_least_squares else self._baseline_of_most
+
+    @property
+    def _baseline_of_most(self) -> float:
+        """Without the few rows or columns that may hold nearly all of X."""
+        means = self.X.line_means
+        share = 1.0
+        for side in (np.concatenate(self.comm.gather(means.rows)), means.columns):
+            if len(seen := side[side > 0]):
+                share *= min(1.0, float(UNEQUAL * np.median(seen) / seen.mean()))
+        return float(self.baseline * share ** max(self.loss.degree, 0))
 
     def make_room(self, needed: int) -> int:
         return self.X.make_room(needed + self.reserved, transposes=self.update_H)

@@ -28,6 +28,7 @@ def hypermutated(seed, n):
 @may_run_out
 @pytest.mark.filterwarnings("ignore:.*plainly worse")
 @pytest.mark.parametrize(("seed", "n", "flipped"), [(0, 50, False), (1, 120, False), (2, 80, True)])
+@pytest.mark.filterwarnings("ignore:At most . (samples|features) hold")
 def test_a_few_huge_samples_or_features_mislead_no_tool(seed, n, flipped):
     X, signatures = hypermutated(seed, n)
     X, options = X.T if flipped else X, {"beta_loss": 1, "random_state": seed}
@@ -177,3 +178,13 @@ def test_select_rank_takes_penalties():
     )
     assert penalised["training_error"] > 1.05 * plain["training_error"]
     assert penalised["held_out_error"] < plain["held_out_error"]
+
+
+@pytest.mark.parametrize(("turn", "word"), [(np.asarray, "samples"), (np.transpose, "features")])
+@may_run_out
+def test_a_few_lines_that_hold_nearly_all_counts_are_reported(turn, word):
+    X, _ = topics(0, 3, 20)
+    gpunmf.NMF(3, beta_loss=1, random_state=0).fit(turn(X))
+    X[:2] *= 1e4
+    with pytest.warns(UserWarning, match=f"At most 3 {word} hold over 95%"):
+        gpunmf.NMF(3, beta_loss=1, random_state=0).fit(turn(X))

@@ -78,7 +78,7 @@ def test_the_penalty_on_known_components_is_only_a_constant():
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("kind", [gpunmf.NMF, gpunmf.MiniBatchNMF, gpunmf.ConsensusNMF])
 @pytest.mark.filterwarnings("ignore:Maximum number", "ignore:.*plainly worse")
-@pytest.mark.filterwarnings("ignore:The components are not unique")
+@pytest.mark.filterwarnings("ignore:The components are not unique|X is mostly an offset")
 def test_a_fit_ends_with_the_exact_W(kind, dtype):
     X = (24 + low_rank(N, M, 4) + 0.05 * uniform(N, M)).astype(dtype)
     model = kind(4, random_state=0, **{"n_init": 4} if kind is gpunmf.ConsensusNMF else {})

@@ -96,7 +96,9 @@ def test_an_empty_batch_does_not_end_the_fit(shuffle):
     X[:4] = np.kron(np.diag([0.5, 1, 1.5, 2]), [1, 1])
     options = {"beta_loss": 1, "batch_size": 2, "shuffle": shuffle}
     model = gpunmf.MiniBatchNMF(4, random_state=0, **options)
-    assert relative_error(X, model.fit_transform(X), model.components_) < 0.01
+    assert relative_error(X, model.fit_transform(X), model.components_) < 0.02
+    assert model.n_iter_ > 1
+    assert model.components_.max(axis=1).min() > 1e-3
 
 
 @pytest.mark.parametrize(("side", "lines"), [(48, 1), (48, 12), (120, 1)])

@@ -90,6 +90,7 @@ def test_itakura_saito_fits_a_spectrograms_noise_floor(dtype):
 
 
 @pytest.mark.parametrize("beta", [0, 0.5, 1, 3])
+@pytest.mark.filterwarnings("ignore:At most . (samples|features) hold")
 def test_a_wide_range_on_every_backend(on_other_backend, beta):
     X = (np.logspace(0, -14, 12)[:, None] * (uniform(12, 9) + 0.1)).astype(np.float32)
 
