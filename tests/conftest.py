@@ -102,6 +102,7 @@ class Machine:
         self.settings = host.settings
         self.calls = self.driver.calls
         _backends.select("cuda")
+        self.cupy.cuda.runtime.deviceSynchronize()
         gc.collect()
         self.cupy.get_default_memory_pool().free_all_blocks()
         self.cupy.get_default_pinned_memory_pool().free_all_blocks()

@@ -31,7 +31,7 @@
 
 namespace emulator {
 
-enum Result { OK, BAD_LAUNCH, LANE_MISSING, BARRIERS_DIVERGE };
+enum Result { OK, BAD_LAUNCH, LANE_MISSING, BARRIERS_DIVERGE, FENCE_MISSING };
 enum Status { READY, AT_BARRIER, AT_SHUFFLE, FINISHED };
 constexpr size_t STACK_BYTES = 64 * 1024, SHARED_LIMIT = 48 * 1024;
 
@@ -52,6 +52,7 @@ struct Fibre {
     unsigned mask, source;       // of its shuffle
     uint64_t offered, received;
     unsigned barriers, syncwarps;
+    bool fenced;                 // since the block began, or since its last atomic
     char warp_tokens[2];
 };
 struct Worker {
@@ -64,6 +65,7 @@ struct Worker {
     void* sanitizer;
     const void* stack;
     size_t stack_bytes;
+    bool had_atomic, lacks_fence;
     // Addresses that ThreadSanitizer synchronises on. Alternating two keeps barriers apart.
     char start_token, end_token, barrier_tokens[2];
 };
@@ -133,6 +135,21 @@ UNWATCHED void sync_lanes(unsigned mask) {
     IF_TSAN(__tsan_acquire(token);)
 }
 
+UNWATCHED void fence() { worker.fibres[worker.thread].fenced = true; }
+
+// An atomic hands a block's results to another. Each thread needs a fence before it, so that what
+// it wrote is seen, and one after it, so that it sees what the others wrote.
+UNWATCHED void require_fences() {
+    for (unsigned t = 0; t < worker.launch->threads; t++) {
+        worker.lacks_fence |= !worker.fibres[t].fenced;
+        worker.fibres[t].fenced = false;
+    }
+}
+UNWATCHED void note_atomic() {
+    require_fences();
+    worker.had_atomic = true;
+}
+
 // Completes the shuffle that `thread` waits at, if all the lanes that it names have come.
 UNWATCHED bool complete_shuffle(unsigned thread) {
     Fibre* warp = worker.fibres + thread / 32 * 32;
@@ -155,7 +172,9 @@ UNWATCHED Result run_block() {
     for (unsigned t = 0; t < threads; t++) {
         fibres[t].status = READY;
         fibres[t].barriers = fibres[t].syncwarps = 0;
+        fibres[t].fenced = false;
     }
+    worker.had_atomic = worker.lacks_fence = false;
     while (true) {
         for (unsigned t = 0; t < threads; t++)
             if (fibres[t].status == READY) resume(t);
@@ -168,7 +187,10 @@ UNWATCHED Result run_block() {
             bool elsewhere = fibres[t].status == AT_BARRIER && fibres[t].line != fibres[0].line;
             if (elsewhere || fibres[t].status != fibres[0].status) return BARRIERS_DIVERGE;
         }
-        if (fibres[0].status == FINISHED) return OK;
+        if (fibres[0].status == FINISHED) {
+            if (worker.had_atomic) require_fences();
+            return worker.lacks_fence ? FENCE_MISSING : OK;
+        }
         for (unsigned t = 0; t < threads; t++) fibres[t].status = READY;
     }
 }
@@ -258,12 +280,14 @@ void call(void (*kernel)(Parameters...), void** arguments) {
 #define gridDim emulator::grid_size()
 #define __syncthreads() emulator::barrier(__LINE__)
 #define __syncwarp(mask) emulator::sync_lanes(mask)
-
-#define __threadfence()  // the atomic that goes with it orders the threads here
+#define __threadfence() emulator::fence()
 
 using std::cbrt, std::exp2, std::fma, std::fmax, std::log, std::log2, std::pow, std::sqrt;
 
-inline int atomicAdd(int* place, int amount) { return __atomic_fetch_add(place, amount, __ATOMIC_ACQ_REL); }
+inline int atomicAdd(int* place, int amount) {
+    emulator::note_atomic();
+    return __atomic_fetch_add(place, amount, __ATOMIC_ACQ_REL);
+}
 
 inline int __float_as_int(float value) {
     int bits;
@@ -284,6 +308,14 @@ template <typename T>
 T __shfl_xor_sync(unsigned mask, T value, int flipped_bits) {
     return __shfl_sync(mask, value, threadIdx.x % 32 ^ flipped_bits);
 }
+
+inline unsigned __ballot_sync(unsigned mask, bool vote) {
+    unsigned votes = unsigned(vote) << threadIdx.x % 32;
+    for (int step = 16; step > 0; step /= 2) votes |= __shfl_xor_sync(mask, votes, step);
+    return votes;
+}
+
+inline int __clz(int bits) { return bits ? __builtin_clz(bits) : 32; }
 
 // From here on, the kernels' own code: an offset that loses its upper half does not compile.
 #pragma GCC diagnostic error "-Wconversion"

@@ -15,7 +15,12 @@ FLAGS = {
     "address": ["-Og", "-g1", "-fsanitize=address"],
     "thread": ["-Og", "-g1", "-fsanitize=thread", "-ftls-model=initial-exec"],
 }
-FAULTS = {1: "invalid launch", 2: "a lane never reached a shuffle", 3: "barriers diverge"}
+FAULTS = {
+    1: "invalid launch",
+    2: "a lane never reached a shuffle",
+    3: "barriers diverge",
+    4: "a fence is missing",
+}
 ENTRY = """
 extern "C" int launch_{index}(unsigned x, unsigned y, unsigned n, size_t shared, void** args) {{
     auto body = [](void** arguments) {{ emulator::call({expression}, arguments); }};

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import subprocess
 import sys
 
@@ -153,6 +154,41 @@ def test_a_wrong_colouring_is_a_race(machine, tmp_path):
 def test_an_offset_narrowed_to_32_bits_does_not_compile(file, kernel):
     with pytest.raises(RuntimeError, match=r"conversion from .long long int. to .int."):
         emulator.Module(sources.source(file).replace("long long at", "int at"), [kernel])
+
+
+NARROWING = re.compile(
+    r"(?<![\w<])(int|unsigned|short)\s*[({](?!sizeof)|\((int|unsigned|short)\)|_cast<(int|unsigned|short)>"
+    r"|small\([^()]*blockIdx\.y \*"
+)
+
+
+def narrowing_casts(code):
+    return [line for line in code.splitlines() if NARROWING.search(line) and " small(T" not in line]
+
+
+@pytest.mark.parametrize("file", sources.files())
+def test_no_cast_cuts_an_offset(file):
+    """The compiler refuses the narrowing that is not spelt out."""
+    assert narrowing_casts(sources.source(file)) == []
+
+
+@pytest.mark.parametrize("cast", ["int({})", "(int)({})", "static_cast<int>({})", "small({})"])
+def test_a_planted_cast_is_caught(cast):
+    offset = "blockIdx.y * m * K"
+    assert (
+        len(narrowing_casts(sources.source("gather.cu").replace(offset, cast.format(offset)))) == 1
+    )
+
+
+@pytest.mark.parametrize("kept", [[], [0], [1]], ids=str)
+def test_the_emulator_notices_a_missing_fence(kept):
+    fence = "__threadfence();"
+    first, between, last = sources.source("reductions.cu").split(fence)
+    code = first + fence * (0 in kept) + between + fence * (1 in kept) + last
+    x, size = np.ones(300), np.int64(300)
+    args = [x, x, size, size, np.zeros(2), np.zeros(1, np.int32), np.zeros(1)]
+    with pytest.raises(RuntimeError, match="fence is missing"):
+        emulator.Module(code, ["dot<double>"]).launch("dot<double>", (2, 1), sources.THREADS, args)
 
 
 def test_the_emulator_catches_divergence():

@@ -6,6 +6,7 @@ libraries have stand-ins. It needs x86-64 Linux, gcc and nm, and the release of 
 
     link.py                   stub libraries, which route CuPy's calls to Python, and count them
     driver.py                 memory, copies and launches, all checked; new memory is NaN
+    streams.py                the order in which that work runs: as late as it may
     ptx.py, instructions.py   from PTX to C, with kernel.h
     grid.c, meter.h           runs a grid on fibres, and counts its work
     cublas.py, cusparse.py, algorithms.py   the libraries' calls, in NumPy and SciPy

@@ -5,13 +5,14 @@ from ctypes import c_int
 import numpy as np
 import scipy.linalg
 
-from tests.cuda.host.driver import handle, nothing, store, view
+from tests.cuda.host.driver import handle, nothing, set_library_stream, store, view
 from tests.cuda.host.link import api
 
 VALUE = {0: "f4", 1: "f8"}
 
 api("cublasCreate_v2")(handle)
-api("cublasDestroy_v2", "cublasSetStream_v2", "cublasSetMathMode")(nothing)
+api("cublasDestroy_v2", "cublasSetMathMode")(nothing)
+api("cublasSetStream_v2")(set_library_stream)
 
 
 def matrix(address, rows, columns, ld, dtype, transposed=0):

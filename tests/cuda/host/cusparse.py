@@ -7,13 +7,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from tests.cuda.host.cublas import VALUE, matrix, update
-from tests.cuda.host.driver import MESSAGE, handle, new, nothing, objects, store, view
+from tests.cuda.host.driver import (
+    MESSAGE,
+    handle,
+    new,
+    nothing,
+    objects,
+    set_library_stream,
+    store,
+    view,
+)
 from tests.cuda.host.link import FUNCTIONS, api
 
 INDEX = {2: "i4", 3: "i8"}
 
 api("cusparseCreate", "cusparseCreateMatDescr")(handle)
-api("cusparseDestroy", "cusparseDestroyMatDescr", "cusparseSetStream")(nothing)
+api("cusparseDestroy", "cusparseDestroyMatDescr")(nothing)
+api("cusparseSetStream")(set_library_stream)
 api("cusparseSetPointerMode", "cusparseSetMatType", "cusparseSetMatIndexBase")(nothing)
 
 
@@ -163,6 +173,7 @@ def cusparseSpMatGetSize(A, rows, columns, nnz):
 def cusparseCsr2cscEx2(
     h, m: int, n: int, nnz: int, data, indptr, indices, data2, indptr2, indices2, T: int
 ):
+    assert not (data | indptr | indices) % 16, "other routines have faulted on such pointers"
     _write(_csr((m, n), nnz, data, indices, indptr, VALUE[T]).tocsc(), data2, indices2, indptr2)
 
 

@@ -52,8 +52,9 @@ class Kernel:
         variables = "\n".join(self._variable(m) for m in outside if c_name(m["name"]) in code)
         self.static_shared += -self.static_shared % 16
         self.synchronises = bool(re.search(r"\b(barrier|exchange|shuffle|in_step)\(", code))
-        count = len(_VARIABLE.findall(self.functions[name]["parameters"] or ""))
-        passed = ", ".join(f"(u64)arguments[{i}]" for i in range(count))
+        parameters = _VARIABLE.findall(self.functions[name]["parameters"] or "")
+        self.sizes = [int(count or 1) * bits_of(kind) // 8 for *_, kind, _, count, _ in parameters]
+        passed = ", ".join(f"(u64)arguments[{i}]" for i in range(len(parameters)))
         self.source = (
             f'#include "kernel.h"\n#define DYNAMIC {self.static_shared}\n{variables}\n{code}\n'
             f"void entry(void** arguments) {{ {c_name(name)}({passed}); }}\n"

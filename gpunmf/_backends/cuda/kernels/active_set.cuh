@@ -28,7 +28,7 @@ struct Row {
     __device__ Vector z() const { return vector(5); }        // the minimum with no bounds
     __device__ Vector places() const { return vector(6); }
     __device__ Vector spare(int which) const { return vector(7 + which); }
-    __device__ int used(int a) const { return int(places()[a]); }
+    __device__ int used(int a) const { return small(places()[a]); }
     __device__ double& G(int i, int j) const {
         return vector(ROW_VECTORS)[i > j ? (long long)i * (i + 1) / 2 + j : (long long)j * (j + 1) / 2 + i];
     }

@@ -34,7 +34,7 @@ KERNEL bsum_unrolled(T* E, long long size, long long start, const double* grams,
         // The thread's line of the tile goes from M E, to minus a quarter of the gradient, to the
         // new row. Each entry of x turns from the old value into its change, once it is solved.
         T* line = tile.entries[threadIdx.x];
-        bool live = int(threadIdx.x) < rows;
+        bool live = small(threadIdx.x) < rows;
         T own = live ? diagonal[top + threadIdx.x] : T(0), norm = 0, gain = 0, moved = 0;
         UNROLL for (int j = 0; j < K; j++) {
             forget_shared_memory();

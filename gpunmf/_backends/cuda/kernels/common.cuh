@@ -20,6 +20,9 @@ INLINE long long block_number() { return (long long)blockIdx.y * gridDim.x + blo
 INLINE long long first_item() { return (long long)blockIdx.x * THREADS + threadIdx.x; }
 INLINE long long item_stride() { return (long long)gridDim.x * THREADS; }
 
+// The only way to cut a number to 32 bits: for a count that is known to be small, never an offset.
+template <typename T> INLINE int small(T count) { return static_cast<int>(count); }
+
 constexpr int power_of_two_from(int least) { return least <= 1 ? 1 : 2 * power_of_two_from((least + 1) / 2); }
 
 // Unlike fmax and fmin, these keep a NaN in their first argument.
@@ -77,7 +80,7 @@ INLINE bool is_last_block(int* tickets) {
     __threadfence();
     __syncthreads();
     if (threadIdx.x == 0) {
-        is_last = atomicAdd(tickets + blockIdx.y, 1) == int(gridDim.x) - 1;
+        is_last = atomicAdd(tickets + blockIdx.y, 1) == small(gridDim.x) - 1;
         if (is_last) tickets[blockIdx.y] = 0;
     }
     __syncthreads();
@@ -127,7 +130,7 @@ struct Tally {
     }
     __device__ void finish(double* partial, int* tickets, double* sums) const {
         __syncthreads();
-        if (int(threadIdx.x) < columns) {
+        if (small(threadIdx.x) < columns) {
             double sum = 0;
             for (int owner = 0; owner < OWNERS; owner++) sum += table[threadIdx.x * OWNERS + owner];
             partial[block_number() * columns + threadIdx.x] = sum;

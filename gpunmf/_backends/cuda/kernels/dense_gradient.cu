@@ -24,7 +24,7 @@ KERNEL dense_gradient(const T* X, int transposed, long long m, long long span, c
         typename Rows::Row f, over = {}, under = {};
         tile.load(F + (blockIdx.y * n + top) * k, rows, k, f);
         for (long long left = first; left < end; left += DEPTH) {
-            int depth = int(at_most(end - left, (long long)DEPTH));
+            int depth = small(at_most(end - left, (long long)DEPTH));
             const T* corner = X + (transposed ? left * n + top : top * m + left);
             const T* h = other + (blockIdx.y * m + left) * k;
             __syncthreads();

@@ -4,7 +4,7 @@
 // Calls visit(place in the whole array, place in an operand of one row) for a restart's entries.
 template <typename Visit>
 INLINE void for_entries(long long size, int k, Visit visit) {
-    int column = int(blockIdx.x * THREADS + threadIdx.x) % k, step = int(gridDim.x * THREADS) % k;
+    int column = small(blockIdx.x * THREADS + threadIdx.x) % k, step = small(gridDim.x * THREADS) % k;
     for (long long i = first_item(); i < size; i += item_stride()) {
         visit(blockIdx.y * size + i, (long long)blockIdx.y * k + column);
         column += column + step < k ? step : step - k;

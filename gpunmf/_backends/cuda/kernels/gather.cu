@@ -17,7 +17,7 @@ KERNEL gather(const T* data, const I* indices, const P* indptr, long long n, con
     if (chunk >= n + extras) return;
     long long row = chunk < n ? chunk : extra[2 * (chunk - n)];
     long long first = chunk < n ? (long long)indptr[row] : extra[2 * (chunk - n) + 1];
-    int size = int(at_most(indptr[row + 1] - first, (long long)CHUNK)), lane = threadIdx.x % 32, part = lane % LANES;
+    int size = small(at_most(indptr[row + 1] - first, (long long)CHUNK)), lane = threadIdx.x % 32, part = lane % LANES;
     // In bytes, and with an unsigned index, so that a row's address is one multiply and one add.
     using Index = decltype(I() + 0u);
     const char* lines = reinterpret_cast<const char*>(other + blockIdx.y * m * K + part * PACK);

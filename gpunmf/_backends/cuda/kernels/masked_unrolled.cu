@@ -11,7 +11,7 @@ KERNEL masked_unrolled(const T* F, const T* cross, const T* previous, const doub
     __shared__ double table[(MAX_SWEEPS + 1) * WARPS];
     Tally<WARPS> tally(table, columns);
     const double* full = grams + (long long)blockIdx.y * k * k;
-    int j = threadIdx.x % LANES, sweeps = int(controls[2 * blockIdx.y]);
+    int j = threadIdx.x % LANES, sweeps = small(controls[2 * blockIdx.y]);
     T momentum = T(controls[2 * blockIdx.y + 1]);
 
     for (long long top = (long long)blockIdx.x * ROWS; top < n; top += (long long)gridDim.x * ROWS) {

@@ -34,7 +34,7 @@ KERNEL nesterov_unrolled(const T* F, const double* grams, const T* cross, T l1, 
                 if (f[s] > 0 || move[s] < 0) norm += move[s] * move[s];
             norm = over_lanes<Rows::LANES>(norm);
             moving = moving && (step == 0 || norm > enough * enough);
-            if (!over_lanes<32>(int(moving))) break;
+            if (!over_lanes<32>(small(moving))) break;
             if (step == NESTEROV_QUICK_STEPS && moving && Rows::lane() == 0) slow++;
             UNROLL for (int s = 0; s < Rows::OWN; s++) {
                 T stepped = f[s] - move[s];

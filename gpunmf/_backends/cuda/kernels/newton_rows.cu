@@ -101,7 +101,7 @@ KERNEL newton_rows(T* F, const T* values, const I* indices, const P* indptr, con
     Row row(workspace, k);
     double unsolved = 0;
     for (long long i = first_item(); i < n; i += item_stride()) {
-        Entries<T, I> x = {values + indptr[i], indices + indptr[i], int(indptr[i + 1] - indptr[i]), k, other};
+        Entries<T, I> x = {values + indptr[i], indices + indptr[i], small(indptr[i + 1] - indptr[i]), k, other};
         double mass = 0;
         for (int entry = 0; entry < x.length; entry++) mass += x.values[entry];
 

@@ -35,7 +35,7 @@ KERNEL gram(const T* A, const T* B, long long n, int k, int slices, int pair, do
     const T* from_b = B + blockIdx.y * n * k + at_most(left + lane, k - 1);
     double sums[DOWN][ACROSS] = {};
     for (long long first = (long long)slice * RUN; first < n; first += (long long)slices * RUN) {
-        int rows = int(at_most(n - first, (long long)RUN));
+        int rows = small(at_most(n - first, (long long)RUN));
         __syncthreads();
         for (int i = threadIdx.x / TILE; i < rows; i += THREADS / TILE) {
             a[i][lane / DOWN].at[lane % DOWN] = from_a[(first + i) * k];

@@ -9,7 +9,7 @@ KERNEL simplex_sweep(T* F, const double* grams, const T* cross, const double* co
     T* f = F + blockIdx.y * n * k;
     const T* c = cross + blockIdx.y * n * k;
     double* target = targets + blockIdx.y * n;
-    for (int sweep = 0; sweep < int(counts[blockIdx.y]); sweep++) {
+    for (int sweep = 0; sweep < small(counts[blockIdx.y]); sweep++) {
         for (int j = fixed; j < k; j++) {
             for (long long i = threadIdx.x; i < n; i += THREADS) {
                 double rest = c[i * k + j];

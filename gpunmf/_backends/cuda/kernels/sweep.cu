@@ -57,7 +57,7 @@ KERNEL sweep(const T* F, const T* cross, const T* previous, const double* contro
     Owned<const T> G = stage_gram(grams, k, 2, placement, shared);
     const double* mine = controls + 2 * blockIdx.y;
     T anchor = anchored ? T(anchors[blockIdx.y]) : T(0);
-    Rule<T> rule = {int(mine[0]), fixed, l1, upper, tiny, T(mine[1]), anchor, extrapolate != 0, nullptr};
+    Rule<T> rule = {small(mine[0]), fixed, l1, upper, tiny, T(mine[1]), anchor, extrapolate != 0, nullptr};
     for (long long i = first_row(); i < n; i += row_stride()) {
         long long at = (blockIdx.y * n + i) * k;
         descend(G, k, rule, work, tally, F + at, cross + at, previous + at, updated + at, extrapolated + at);
@@ -78,7 +78,7 @@ KERNEL masked_sweep(const T* F, const T* cross, const T* previous, const double*
     Workspace<T> work(k, 2 + k, placement, shared, spill);
     Owned<T> G = work[2];
     const double *full = grams + (long long)blockIdx.y * k * k, *mine = controls + 2 * blockIdx.y;
-    Rule<T> rule = {int(mine[0]), fixed, l1, upper, tiny, T(mine[1]), T(0), extrapolate != 0, full};
+    Rule<T> rule = {small(mine[0]), fixed, l1, upper, tiny, T(mine[1]), T(0), extrapolate != 0, full};
     for (long long i = first_row(); i < n; i += row_stride()) {
         for (int j = 0; j < k; j++)
             for (int l = lane(); l < k; l += WIDTH) G(j, l) = 0;

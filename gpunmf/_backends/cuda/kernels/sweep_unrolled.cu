@@ -14,7 +14,7 @@ KERNEL sweep_unrolled(const T* F, const T* cross, const T* previous, const doubl
     G.load(grams, k);
     if (int j = threadIdx.x; j < K) inverses[j] = j < fixed || G.diagonal[j] <= tiny ? T(0) : 1 / G.diagonal[j];
     Tally<WARPS> tally(table, columns);
-    int sweeps = int(controls[2 * blockIdx.y]);
+    int sweeps = small(controls[2 * blockIdx.y]);
     T momentum = T(controls[2 * blockIdx.y + 1]), anchor = anchored ? T(anchors[blockIdx.y]) : T(0);
 
     for (long long top = (long long)blockIdx.x * Rows::ROWS; top < n; top += (long long)gridDim.x * Rows::ROWS) {

@@ -19,7 +19,7 @@ struct Tile {
     static INLINE int column(int slot) { return (slot / PACK * LANES + lane()) * PACK + slot % PACK; }
     static constexpr int owner(int column) { return column / PACK % LANES; }
     static constexpr int slot(int column) { return column / (PACK * LANES) * PACK + column % PACK; }
-    static INLINE int rows_from(long long top, long long n) { return int(at_most(n - top, (long long)ROWS)); }
+    static INLINE int rows_from(long long top, long long n) { return small(at_most(n - top, (long long)ROWS)); }
 
     // Calls visit(entry, its offset from the tile's first in global memory) for every real entry.
     template <typename Visit>
