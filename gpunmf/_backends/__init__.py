@@ -31,14 +31,3 @@ def select(device: str | None, data: Any = None, share: Share = ALONE) -> Backen
     from gpunmf._backends.cpu.backend import Cpu
 
     return Cpu(share)
-
-
-def greedy_colours(indices: HostArray, indptr: HostArray) -> HostArray:
-    """Colour a graph on the host so that no two neighbours match, highest degree first."""
-    from gpunmf._backends.cpu import layout, structure
-
-    n = len(indptr) - 1
-    order = np.argsort(-np.diff(indptr), kind="stable")
-    colours, seen = np.full(n, -1), np.full(n + 1, -1)
-    structure.colour(layout.frozen(indices), indptr.astype(np.int64), order, colours, seen)
-    return colours

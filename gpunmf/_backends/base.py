@@ -102,6 +102,9 @@ class BaseBackend(Backend):
     def take_rows(self, X: Csr, rows: HostArray) -> Csr:
         return self.as_csr(self.native(X)[rows])
 
+    def take_columns(self, X: Csr, columns: HostArray) -> Csr:
+        return self.as_csr(self.native(X)[:, columns])
+
     def densify(self, X: Csr, start: int, stop: int) -> Matrix:
         return self.asarray(self.native(X)[start:stop].toarray())
 

@@ -30,3 +30,6 @@ NEWTON_SETTLED = 1e-3
 """After a step that moves no prediction by more than this share, its square remains."""
 NEWTON_LIFT = 1e-9
 """The least share of a row's total that each component starts with."""
+
+MOST_COLOURS = 64
+"""As a colour, it stands for none."""

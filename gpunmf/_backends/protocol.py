@@ -84,7 +84,7 @@ class Backend(Protocol):
     def as_csr(self, matrix: Any) -> Csr:
         """A SciPy or CuPy CSR matrix on this backend.
 
-        For the host it must be canonical. A GPU checks it, and tidies a copy if need be.
+        For the host it must be canonical. A GPU tidies a copy if need be.
         """
 
     def narrowed(self, X: Csr) -> Csr:
@@ -100,6 +100,9 @@ class Backend(Protocol):
     def transpose(self, X: Csr) -> Csr: ...
 
     def take_rows(self, X: Csr, rows: HostArray) -> Csr: ...
+
+    def take_columns(self, X: Csr, columns: HostArray) -> Csr:
+        """They are in order."""
 
     def densify(self, X: Csr, start: int, stop: int) -> Matrix:
         """A range of rows as a dense array."""
@@ -133,6 +136,12 @@ class Backend(Protocol):
         """
 
     def neighbours(self, points: Matrix | Csr, count: int) -> Neighbours: ...
+
+    def colours(self, X: Csr, order: HostArray) -> HostArray:
+        """Each node in `order` takes the first colour that no earlier neighbour has.
+
+        The other nodes, and those that would need it or more, get `MOST_COLOURS`.
+        """
 
     def dense_product(self, X: Matrix, F: Factor) -> Factor:
         """X @ F for every restart, in one pass over X."""
@@ -192,7 +201,8 @@ class Backend(Protocol):
     def masked_sweep(
         self, F: Factor, other: Factor, cross: Factor, mask: Mask, l1: float, l2: float, how: Sweeps
     ) -> Swept:
-        """`sweep`, where a row's G is its weighted sum over `other`; no pivot gives 0."""
+        """`sweep`, where a row's G is its weighted sum over `other`; no pivot gives 0,
+        unless the component is 0 throughout `other`."""
 
     def simplex_sweep(self, F: Factor, gram: Gram, cross: Factor, how: Sweeps) -> Factor:
         """`sweep`'s updated factor, where each column must sum to 1. The pivots are positive."""

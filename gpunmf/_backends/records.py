@@ -16,6 +16,9 @@ from gpunmf._backends.types import (
     Sums,
 )
 
+TIDYING_BYTES = 96
+"""What a GPU needs for each entry while it sorts a sparse block and adds up its duplicates."""
+
 
 @dataclass(frozen=True, eq=False)
 class Csr:

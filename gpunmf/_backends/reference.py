@@ -7,7 +7,13 @@ from typing import Any
 import array_api_compat.numpy as numpy_api
 import numpy as np
 
-from gpunmf._backends.constants import DEAD_PIVOT, LARGEST_LEAP, NESTEROV_QUICK_STEPS, POWER_STEPS
+from gpunmf._backends.constants import (
+    DEAD_PIVOT,
+    LARGEST_LEAP,
+    MOST_COLOURS,
+    NESTEROV_QUICK_STEPS,
+    POWER_STEPS,
+)
 from gpunmf._backends.records import (
     Accelerated,
     Csr,
@@ -69,6 +75,14 @@ class Reference(SymmetricOps, ExactOps):
         np.fill_diagonal(distances, np.inf)
         indices = np.argsort(distances, axis=1, kind="stable")[:, :count]
         return Neighbours(np.take_along_axis(distances, indices, axis=1), indices)
+
+    def colours(self, X: Csr, order: HostArray) -> HostArray:
+        indices, ends = self.all_to_host(X.indices, X.indptr)
+        found = np.full(X.shape[0], MOST_COLOURS, np.int32)
+        for i in order:
+            taken = set(found[indices[ends[i] : ends[i + 1]]].tolist())
+            found[i] = min(set(range(MOST_COLOURS)) - taken, default=MOST_COLOURS)
+        return found
 
     def scale_entries(self, X: Csr, rows: HostArray, columns: HostArray) -> Csr:
         of_row = np.repeat(np.arange(X.shape[0]), np.diff(self.to_host(X.indptr)))

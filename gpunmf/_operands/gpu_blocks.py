@@ -12,7 +12,7 @@ from typing import Any
 
 from gpunmf._backends.memory import is_sparse, on_gpu, ranges_by_entries, to_host
 from gpunmf._backends.protocol import Backend
-from gpunmf._backends.records import Csr
+from gpunmf._backends.records import TIDYING_BYTES, Csr
 from gpunmf._backends.reference import Reference
 from gpunmf._backends.types import FloatType, HostArray
 from gpunmf._operands.base import Resident, Summary
@@ -23,8 +23,6 @@ from gpunmf._operands.streamed import Streamed
 BLOCK_SHARE = 64
 """A block takes at most one part in this many of the free memory."""
 MOST_ROWS, MOST_ENTRIES = 2**16, 2**26
-TIDYING_BYTES = 96
-"""For each entry of a block that has duplicates or is out of order, in the first pass."""
 
 
 @dataclass(eq=False)

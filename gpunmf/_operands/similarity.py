@@ -9,17 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gpunmf._backends import greedy_colours
+from gpunmf._backends.constants import MOST_COLOURS
 from gpunmf._backends.protocol import Backend
 from gpunmf._backends.records import Csr, Proposal
-from gpunmf._backends.types import Array, Factor, Sums
+from gpunmf._backends.types import Array, Factor, HostArray, Sums
 from gpunmf._operands.base import Operand, Resident
-from gpunmf._operands.resident import Dense, Sparse, resident
+from gpunmf._operands.resident import Dense, Sparse
 
 PARALLEL_BLOCKS = 16
 """Plain blocks of rows in a sweep, where there are no colours."""
 SERIAL_ROWS = 128
-MOST_COLOURS = 64
 HUB_DEGREE = 256
 """Longer rows would stall their GPU warp. They go to plain blocks, which cuSPARSE balances."""
 
@@ -68,6 +67,13 @@ class Block:
 
 def even_ranges(low: int, high: int, size: int) -> list[tuple[int, int]]:
     return [(start, min(high, start + size)) for start in range(low, high, size)]
+
+
+def _colouring_order(degrees: HostArray) -> HostArray:
+    """Highest degree first, and no hubs. Ties are shuffled: by number, a path would take a GPU a
+    round for each node."""
+    nodes = np.random.default_rng(0).permutation(np.flatnonzero(degrees <= HUB_DEGREE))
+    return np.asarray(nodes[np.argsort(-degrees[nodes].astype(np.int16), kind="stable")])
 
 
 def _quadratic_form(square: Operand, change: Factor) -> Array:
@@ -124,28 +130,31 @@ class SparseSimilarity(Similarity):
     @functools.cached_property
     def _plan(self) -> _Plan:
         """M reordered so that each colour is a range of rows; the leftover rows come last."""
-        ops, n, csr = self.ops, self.size, self.X.csr
-        data, indices, indptr = (ops.to_host(part) for part in (csr.data, csr.indices, csr.indptr))
-        colours = greedy_colours(indices, indptr)
-        small = np.bincount(colours)[colours] * MOST_COLOURS < n
-        colours[small | (np.diff(indptr) > HUB_DEGREE)] = n
+        ops = self.ops
+        n = self.size
+        M = self.X.csr
+        degrees = np.diff(ops.to_host(M.indptr))
+        colours = ops.colours(M, _colouring_order(degrees)).astype(np.int16)
+        colours[np.bincount(colours)[colours] * MOST_COLOURS < n] = MOST_COLOURS
         # Rows of like length sit together, so that the lanes of a warp finish together.
-        order = np.lexsort((np.log2(1 + np.diff(indptr)).astype(int), colours))
-        inverse = np.argsort(order)
-        M = sp.csr_array((data, inverse.astype(indices.dtype)[indices], indptr), shape=(n, n))[
-            order
-        ]
-        M.sort_indices()
-        whole, diagonal = Sparse(ops, ops.as_csr(M)), ops.asarray(M.diagonal())
-        counts = np.bincount(colours[colours < n])
+        order = np.lexsort((np.log2(1 + degrees).astype(np.int16), colours))
+        for _ in ("columns", "rows"):
+            M = ops.take_rows(ops.transpose(M), order)
+        whole = Sparse(ops, M)
+        diagonal = ops.asarray(ops.native(M).diagonal())
+
+        counts = np.bincount(colours[colours < MOST_COLOURS])
         bounds = [0, *np.cumsum(counts[counts > 0]).tolist()]
-        blocks = []
-        for a, b in itertools.pairwise(bounds):
-            blocks.append(_Colour(a, diagonal[a:b], whole.row_block(a, b), None))
+        blocks = [
+            _Colour(a, diagonal[a:b], whole.row_block(a, b), None)
+            for a, b in itertools.pairwise(bounds)
+        ]
         for a, b in even_ranges(bounds[-1], n, -(-n // PARALLEL_BLOCKS)):
-            blocks.append(
-                _Colour(a, diagonal[a:b], whole.row_block(a, b), resident(ops, M[a:b, a:b]))
-            )
+            rows = whole.row_block(a, b)
+            square = Sparse(ops, ops.take_columns(rows.csr, np.arange(a, b)))
+            blocks.append(_Colour(a, diagonal[a:b], rows, square))
+        inverse = np.empty_like(order)
+        inverse[order] = np.arange(n)
         return _Plan(ops.asarray(order), ops.asarray(inverse), blocks)
 
     def arrange(self, E: Factor) -> Factor:

@@ -1,6 +1,6 @@
 """Compiles kernels with NVRTC, which needs no GPU.
 
-``python -m tests.cuda.compile`` takes every rank up to 64 on every architecture, and fails if a
+``python -m tests.cuda.compile`` takes every rank up to 128 on every architecture, and fails if a
 float32 kernel spills or needs over 128 registers.
 """
 
@@ -18,6 +18,7 @@ from gpunmf._backends.cuda import shapes, sources
 from gpunmf._backends.cuda.product_ops import gather_width, round_up
 
 ARCHITECTURES = (75, 80, 90, 100, 120)
+RANKS = range(1, 129)
 ADDED_BY_CUPY = ("-ftz=true", "--device-as-default-execution-space")
 _REPORT = re.compile(
     r"Function properties for (\w+)\n.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*\n"
@@ -41,7 +42,8 @@ def padded_rank(name, k, dtype):
         return round_up(k, 4) if k <= shapes.LARGEST_MASKED else None
     if name == "bsum_unrolled":
         return round_up(k, 8) if k * np.dtype(dtype).itemsize <= shapes.LONGEST_ROW_BYTES else None
-    return shapes.tile_for(np.empty((0, 0, k), dtype)).width
+    largest = shapes.LARGEST_SWEPT if name == "sweep_unrolled" else shapes.LARGEST_UNROLLED
+    return shapes.tile_for(np.empty((0, 0, k), dtype)).width if k <= largest else None
 
 
 def modules(kernel, ranks, dtype=np.float32):
@@ -85,7 +87,7 @@ if __name__ == "__main__":
     failures = 0
     print("registers / static shared bytes / spilled bytes on", *(f"sm_{a}" for a in ARCHITECTURES))
     with ThreadPoolExecutor() as pool:
-        for module in dict.fromkeys(m for kernel in chosen for m in modules(kernel, range(1, 65))):
+        for module in dict.fromkeys(m for kernel in chosen for m in modules(kernel, RANKS)):
             reports = list(pool.map(usage, itertools.repeat(module), ARCHITECTURES))
             for name in module.expressions:
                 found = [report[name] for report in reports]

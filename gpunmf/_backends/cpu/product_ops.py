@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from gpunmf._backends import memory
 from gpunmf._backends.base import BaseBackend
+from gpunmf._backends.constants import MOST_COLOURS
 from gpunmf._backends.cpu import dense, products, structure
 from gpunmf._backends.cpu.compiling import Direct
 from gpunmf._backends.cpu.gathering import WIDEST
@@ -23,6 +24,7 @@ from gpunmf._backends.cpu.layout import (
     combined,
     contiguous,
     csr_arrays,
+    frozen,
     padded,
     register,
     strided,
@@ -90,6 +92,12 @@ class ProductOps(BaseBackend):
         with sklearn.config_context(working_memory=64):
             search = sklearn.neighbors.NearestNeighbors(n_neighbors=count)
             return Neighbours(*search.fit(rows).kneighbors())
+
+    def colours(self, X: Csr, order: HostArray) -> HostArray:
+        found = np.full(X.shape[0], MOST_COLOURS, np.int32)
+        seen = np.full(MOST_COLOURS + 1, -1)
+        structure.colour(frozen(X.indices), X.indptr.astype(np.int64), order, found, seen)
+        return found
 
     def scale_entries(self, X: Csr, rows: HostArray, columns: HostArray) -> Csr:
         rows, columns = rows.astype(X.data.dtype), columns.astype(X.data.dtype)

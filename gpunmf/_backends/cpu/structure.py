@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpunmf._backends.constants import MOST_COLOURS
 from gpunmf._backends.cpu.compiling import kernel
 from gpunmf._backends.cpu.records import CsrArrays, Strided
 from gpunmf._backends.cpu.simd import (
@@ -108,12 +109,11 @@ def scatter_columns(
 def colour(
     indices: HostArray, indptr: HostArray, order: HostArray, colours: HostArray, seen: HostArray
 ) -> None:
-    """Give each node, in `order`, the first colour that no neighbour has. Arrays start at -1."""
+    """`colours` start as `MOST_COLOURS`, and `seen`, which has a place for that too, as -1."""
     for i in order:
         for p in range(indptr[i], indptr[i + 1]):
-            if colours[indices[p]] >= 0:
-                seen[colours[indices[p]]] = i
+            seen[colours[indices[p]]] = i
         free = 0
-        while seen[free] == i:
+        while free < MOST_COLOURS and seen[free] == i:
             free += 1
         colours[i] = free

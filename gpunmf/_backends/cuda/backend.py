@@ -9,6 +9,7 @@ from gpunmf._backends.cuda import sources
 from gpunmf._backends.cuda.arrays import grid_for
 from gpunmf._backends.cuda.divergence_ops import DivergenceOps
 from gpunmf._backends.cuda.exact_ops import ExactOps
+from gpunmf._backends.cuda.graph_ops import GraphOps
 from gpunmf._backends.cuda.product_ops import round_up
 from gpunmf._backends.cuda.shapes import LONGEST_ROW_BYTES, Tile
 from gpunmf._backends.cuda.sweep_ops import SweepOps
@@ -16,7 +17,7 @@ from gpunmf._backends.records import BlockStep, Csr, Proposal, RowRule, Visits
 from gpunmf._backends.types import Array, Factor, Gram, Sums
 
 
-class Cuda(SweepOps, DivergenceOps, ExactOps):
+class Cuda(SweepOps, DivergenceOps, ExactOps, GraphOps):
     """See `protocol.Backend`."""
 
     def cubic_root(self, p: Array, q: Array) -> Array:

@@ -1,5 +1,6 @@
 """Cutting a sparse matrix's long rows into chunks, and the fixed order in which they are added."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,13 +33,18 @@ def _tasks(*columns: HostArray | int) -> HostArray:
     return np.column_stack(np.broadcast_arrays(*columns)).astype(np.int64)
 
 
-def cut(indptr: HostArray) -> Chunks:
+def cut(indptr: HostArray, columns_at: Callable[[HostArray], HostArray]) -> Chunks:
+    """Chunks go by their first column, so that the warps in flight read one part of the factor,
+    which stays in the cache. `columns_at` gives the columns of some entries."""
     indptr = indptr.astype(np.int64)
     lengths = np.diff(indptr)
     rows = np.flatnonzero(lengths > CHUNK)
     counts = (lengths[rows] - 1) // CHUNK
     owners, numbers = _counted(counts)
-    extra = _tasks(rows[owners], indptr[rows[owners]] + CHUNK * (numbers + 1))
+    starts = indptr[rows[owners]] + CHUNK * (numbers + 1)
+    extra = _tasks(rows[owners], starts, np.arange(len(starts)))
+    if len(rows) > 1:
+        extra = extra[np.argsort(columns_at(starts), kind="stable")]
     firsts, stride, merges = np.cumsum(counts) - counts, 1, []
     while counts.max(initial=0) > FAN_IN:
         groups = -(-counts // FAN_IN)

@@ -6,7 +6,7 @@ from gpunmf._backends.cuda import chunks
 from gpunmf._backends.cuda.arrays import grid_for, tiny
 from gpunmf._backends.cuda.sources import THREADS, TILE
 from gpunmf._backends.cuda.structure import WARPS, SparseArrays
-from gpunmf._backends.records import Csr, Guard, Neighbours, Ratios
+from gpunmf._backends.records import Csr, Guard, Ratios
 from gpunmf._backends.types import Array, Factor, Gram, Matrix, Sums
 
 WIDEST_PANEL = 128
@@ -87,7 +87,9 @@ class ProductOps(SparseArrays):
 
     def _chunks(self, X: Csr) -> chunks.Chunks:
         if "chunks" not in X.cache:
-            extra, merges, last = chunks.cut(self.to_host(X.indptr))
+            extra, merges, last = chunks.cut(
+                self.to_host(X.indptr), lambda at: self.to_host(X.indices[self.asarray(at)])
+            )
             X.cache["chunks"] = chunks.Chunks(
                 self.asarray(extra), list(map(self.asarray, merges)), self.asarray(last)
             )
@@ -144,37 +146,3 @@ class ProductOps(SparseArrays):
             for left in range(0, F.shape[2], WIDEST_PANEL)
         ]
         return panels[0] if len(panels) == 1 else self.cupy.concatenate(panels, axis=2)
-
-    def neighbours(self, points: Matrix | Csr, count: int) -> Neighbours:
-        n, m = points.shape
-        ones = self.asarray(
-            np.ones((1, m, 1)), (points.data if isinstance(points, Csr) else points).dtype
-        )
-        if isinstance(points, Csr):
-            squared = Csr(points.data * points.data, points.indices, points.indptr, points.shape)
-            norms = self.sparse_product(squared, ones)
-        else:  # distances far from the origin would cancel
-            points = points - self.combine(self.column_sums(points[None]), 1 / n)[0]
-            norms = self.dense_product(points * points, ones)
-        squares, indices = (
-            self.cupy.empty((n, count), norms.dtype),
-            self.cupy.empty((n, count), int),
-        )
-        for a, b in self.row_ranges(n, max(n, m)):
-            if isinstance(points, Csr):
-                inner = self.sparse_product(points, self.densify(points, a, b).T[None])[0].T
-            else:
-                inner = points[a:b] @ points.T
-            found = (squares[a:b], indices[a:b])
-            self.launch(
-                "nearest",
-                (-(-(b - a) // WARPS), 1),
-                self.contiguous(inner),
-                norms,
-                a,
-                b - a,
-                n,
-                count,
-                *found,
-            )
-        return Neighbours(np.sqrt(self.to_host(squares)), self.to_host(indices))

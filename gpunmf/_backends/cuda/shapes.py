@@ -6,9 +6,10 @@ from gpunmf._backends.cuda.sources import THREADS
 from gpunmf._backends.types import Factor
 
 LARGEST_UNROLLED = 64
+LARGEST_SWEPT = 128
 LARGEST_MASKED = 32
 """Ranks above these go to the general kernels."""
-LONGEST_ROW_BYTES = 192
+LONGEST_ROW_BYTES = 256
 """Of a row that one thread holds whole; a longer one would spill."""
 _OWN_BYTES, _PACK_BYTES = 64, 16
 

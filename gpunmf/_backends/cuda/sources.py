@@ -15,6 +15,7 @@ CHUNK = 1024
 """The most entries of a sparse row that one warp takes."""
 ROW_VECTORS = 9
 """In the workspace of an exact solve, beside its two triangles."""
+LARGEST_SHARED_GRAM = 64
 WORK_IS_SHARED, GRAM_IS_SHARED = 1, 2
 KULLBACK_LEIBLER, ITAKURA_SAITO, ONE_HALF, THREE_HALVES, ANY_BETA = range(5)
 OPTIONS = ("--std=c++17",)
@@ -30,6 +31,7 @@ _CONSTANTS = {name: value for name, value in vars(constants).items() if name.isu
     "WIDTH": WIDTH,
     "TILE": TILE,
     "CHUNK": CHUNK,
+    "LARGEST_SHARED_GRAM": LARGEST_SHARED_GRAM,
     "ROW_VECTORS": ROW_VECTORS,
     "WORK_IS_SHARED": WORK_IS_SHARED,
     "GRAM_IS_SHARED": GRAM_IS_SHARED,

@@ -11,7 +11,7 @@ import numpy as np
 from gpunmf._backends import memory
 from gpunmf._backends.cuda.arrays import CupyArrays, grid_for
 from gpunmf._backends.cuda.sources import THREADS
-from gpunmf._backends.records import Csr
+from gpunmf._backends.records import TIDYING_BYTES, Csr
 from gpunmf._backends.types import Array, FloatType, HostArray, Matrix
 
 WARPS = THREADS // 32
@@ -49,7 +49,28 @@ class SparseArrays(CupyArrays):
         totals = self._totals(grid := grid_for(n, WARPS), 1)
         self.launch("inspect", grid, X.data, X.indices, X.indptr, n, *totals)
         (untidy,) = self.to_host(totals.sums)
-        return self._tidied(X) if untidy else self._held(X)
+        if not untidy:
+            return self._held(X)
+        room = self.free_memory() - X.data.nbytes - X.indices.nbytes
+        return self.tidied_by_blocks(X, min(TRANSPOSE_ENTRIES, room // (2 * TIDYING_BYTES)))
+
+    def tidied_by_blocks(self, X: Csr, entries: int) -> Csr:
+        if X.data.size <= entries:
+            return self._tidied(X)
+        ends = self.to_host(X.indptr).astype(np.int64)
+        tidy = Csr(self._new(X.data), self._new(X.indices), X.indptr, X.shape)
+        new_ends = np.zeros_like(ends)
+        for low, high in memory.ranges_by_entries(ends, max(entries, 1)):
+            new_ends[low + 1 : high + 1] = first = new_ends[low]
+            if ends[low] < ends[high]:
+                block = self._tidied(X.rows(low, high, ends))
+                new_ends[low + 1 : high + 1] += self.to_host(block.indptr)[1:]
+                tidy.data[first : new_ends[high]] = block.data
+                tidy.indices[first : new_ends[high]] = block.indices
+        kept = slice(new_ends[-1])
+        found = self._held(Csr(tidy.data[kept], tidy.indices[kept], new_ends, X.shape))
+        found.cache["tidied"] = True
+        return found
 
     def _tidied(self, X: Csr) -> Csr:
         """By way of COO, because CuPy's CSR drops negative entries along with the zeros, and in
@@ -108,8 +129,8 @@ class SparseArrays(CupyArrays):
         if X.data.size == 0:
             return self._empty(X, (m, n))
         if X.data.size > TRANSPOSE_ENTRIES and n > 1:
-            return self._transpose_by_blocks(X)
-        columns = self.native(X).tocsc()
+            return self.transpose_by_blocks(X, TRANSPOSE_ENTRIES // 4)
+        columns = self.native(self._aligned(X)).tocsc()
         return Csr(
             columns.data,
             columns.indices,
@@ -118,9 +139,16 @@ class SparseArrays(CupyArrays):
             X.cache.setdefault("transposed", {}),
         )
 
-    def _transpose_by_blocks(self, X: Csr) -> Csr:
+    def _aligned(self, X: Csr) -> Csr:
+        """A range of rows may start anywhere, and cuSPARSE's routines have faulted on that."""
+        data, indices, indptr = (
+            part.copy() if part.data.ptr % 16 else part for part in (X.data, X.indices, X.indptr)
+        )
+        return Csr(data, indices, indptr, X.shape)
+
+    def transpose_by_blocks(self, X: Csr, entries: int) -> Csr:
         cupy, (n, m), ends = self.cupy, X.shape, self.to_host(X.indptr)
-        ranges = memory.ranges_by_entries(ends, TRANSPOSE_ENTRIES // 4)
+        ranges = memory.ranges_by_entries(ends, entries)
         counts = cupy.zeros(m + 1, np.int64)
         for low, high in ranges:
             counts[1:] += cupy.diff(self.transpose(X.rows(low, high, ends)).indptr)
@@ -140,6 +168,9 @@ class SparseArrays(CupyArrays):
         if X.data.size == 0:
             return self._empty(X, (len(rows), X.shape[1]))
         return self._held(self.native(X)[self.asarray(rows, X.indptr.dtype)])
+
+    def take_columns(self, X: Csr, columns: HostArray) -> Csr:
+        return self.transpose(self.take_rows(self.transpose(X), columns))
 
     def densify(self, X: Csr, start: int, stop: int) -> Matrix:
         if X.data.size == 0 or start == stop:

@@ -8,12 +8,19 @@ from gpunmf._backends.cuda.launcher import DYNAMIC_SHARED_BYTES
 from gpunmf._backends.cuda.product_ops import ProductOps, round_up
 from gpunmf._backends.cuda.shapes import (
     LARGEST_MASKED,
+    LARGEST_SWEPT,
     LARGEST_UNROLLED,
     Tile,
     power_of_two_from,
     tile_for,
 )
-from gpunmf._backends.cuda.sources import GRAM_IS_SHARED, THREADS, WIDTH, WORK_IS_SHARED
+from gpunmf._backends.cuda.sources import (
+    GRAM_IS_SHARED,
+    LARGEST_SHARED_GRAM,
+    THREADS,
+    WIDTH,
+    WORK_IS_SHARED,
+)
 from gpunmf._backends.records import Accelerated, Mask, Sweeps, Swept
 from gpunmf._backends.types import Array, Factor, Gram, HostArray, Sums
 
@@ -86,15 +93,26 @@ class SweepOps(ProductOps):
         changes = sums[restarts:].reshape(restarts, how.most)
         return Swept(updated, extrapolated, self.gram(extrapolated), sums[:restarts], changes)
 
+    def _padded_gram(self, gram: Gram, width: int, like: Factor) -> Array:
+        """Empty if the kernel keeps its own in shared memory."""
+        restarts, k, _ = gram.shape
+        if width <= LARGEST_SHARED_GRAM:
+            return self.cupy.empty(0, like.dtype)
+        padded = self.cupy.empty((restarts, width + 1, width), like.dtype)
+        self.launch("pad_gram", grid_for(width * width, THREADS, restarts), gram, k, width, padded)
+        return padded
+
     def sweep(self, F: Factor, gram: Gram, cross: Factor, l1: float, how: Sweeps) -> Swept:
         first, outputs = self._sweep_arguments(F, cross, l1, how), self._outputs(F, how)
         anchor = (
             self.contiguous(gram if how.anchor is None else how.anchor),
             how.anchor is not None,
         )
-        if F.shape[2] <= LARGEST_UNROLLED:
-            args = (*first, self.contiguous(gram), *anchor, *outputs)
-            sums = self._unrolled("sweep_unrolled", F, args, tile_for(F), 1 + how.most)
+        if F.shape[2] <= LARGEST_SWEPT:
+            tile = tile_for(F)
+            gram = self.contiguous(gram)
+            args = (*first, gram, self._padded_gram(gram, tile.width, F), *anchor, *outputs)
+            sums = self._unrolled("sweep_unrolled", F, args, tile, 1 + how.most)
         else:
             args = (*first, self.contiguous(gram, F.dtype), *anchor, *outputs)
             sums = self._general("sweep", F, args, 2, 1 + how.most)

@@ -25,11 +25,11 @@ pytestmark = pytest.mark.gpu
 @pytest.mark.slow
 def test_the_largest_kernels_compile_without_spills(place, file):
     """Files take turns at the architectures. `make compile-cuda` takes every rank on all."""
-    from tests.cuda.compile import ARCHITECTURES, modules, usage
+    from tests.cuda.compile import ARCHITECTURES, RANKS, modules, usage
 
     kernels = [kernel for kernel in sources.kernels().values() if kernel.file == file]
     for kernel in {kernel.on_demand and kernel.name: kernel for kernel in kernels}.values():
-        *_, largest = modules(kernel, range(1, 65))
+        *_, largest = modules(kernel, RANKS)
         dynamic = launcher.DYNAMIC_SHARED_BYTES * any(
             p.name == "placement" for p in kernel.parameters
         )
@@ -87,6 +87,7 @@ def test_kernels_are_clean_under_the_sanitizers(machine, monkeypatch, tmp_path, 
     launches += launches_of(["sweep", "beta_products"], 9, 40, 3, 1, dtype="float64")
     general = ["sweep", "masked_sweep", "nesterov", "beta_products"]
     launches += launches_of(general, 5, 4, 70, 2)
+    launches += launches_of(["sweep"], 5, 4, 130, 2)
     assert {launch.expression.split("<")[0] for launch in launches} == set(sources.kernels())
     done = under(sanitizer, one_of_each(launches), tmp_path)
     assert (done.returncode, done.stdout) == (0, "done\n"), done.stderr[-3000:]

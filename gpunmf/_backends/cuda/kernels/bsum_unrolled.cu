@@ -32,45 +32,42 @@ KERNEL bsum_unrolled(T* E, long long size, long long start, const double* grams,
         __syncthreads();
 
         // The thread's line of the tile goes from M E, to minus a quarter of the gradient, to the
-        // new row. Each entry of x turns from the old value into its change, once it is solved.
+        // change. The solves then need no row in registers, so a long one does not spill.
         T* line = tile.entries[threadIdx.x];
         bool live = small(threadIdx.x) < rows;
         T own = live ? diagonal[top + threadIdx.x] : T(0), norm = 0, gain = 0, moved = 0;
         UNROLL for (int j = 0; j < K; j++) {
             forget_shared_memory();
-            T product = live && j < k ? line[j] : T(0);
-            line[j] = product - l1 / 4 - Rows::times(G.off_diagonal[j], x) - G.diagonal[j] * x[j];
+            T product = live && j < k ? line[j] : T(0), pull = G.diagonal[j] * x[j];
+            UNROLL for (int l = 0; l < K; l += Rows::PACK) {
+                Pack<T> pack = pack_at(G.off_diagonal[j] + l);
+                UNROLL for (int e = 0; e < Rows::PACK; e++) pull += pack.at[e] * x[l + e];
+            }
+            line[j] = product - l1 / 4 - pull;
             norm += x[j] * x[j];
         }
         T inner = norm;  // of the old row with the present one
-        UNROLL for (int j = 0; j < K; j++) {
-            forget_shared_memory();
-            if (j > K - 8 && j >= k) continue;
-            T held = x[j], pull = 0;
-            UNROLL for (int l = 0; l < j; l += Rows::PACK) {
-                Pack<T> pack = pack_at(G.off_diagonal[j] + l);
-                UNROLL for (int e = 0; e < Rows::PACK; e++)
-                    if (l + e < j) pull += pack.at[e] * x[l + e];
-            }
+        _Pragma("unroll 1") for (int j = 0; live && j < k; j++) {
+            T held = mine[threadIdx.x * k + j], pull = 0;
+            _Pragma("unroll 4") for (int l = 0; l < j; l++) pull += G.off_diagonal[j][l] * line[l];
             norm -= held * held;
             inner -= held * held;
             T p = G.diagonal[j] - held * held + norm - own;
             T q = line[j] - pull + (G.diagonal[j] - own + inner) * held;
-            T solved = root(at_least(p, T(0)), q - at_most(p, T(0)) * held);
-            x[j] = solved - held;
-            gain -= 4 * line[j] * x[j];
-            moved += x[j] * x[j];
+            T solved = root(at_least(p, T(0)), q - at_most(p, T(0)) * held), step = solved - held;
+            gain -= 4 * line[j] * step;
+            moved += step * step;
             norm += solved * solved;
             inner += held * solved;
-            line[j] = solved;
+            line[j] = step;
         }
         slope += gain;
         square += own * moved;
         __syncthreads();
-        tile.for_each(rows, k, [&](T solved, int offset) {
+        tile.for_each(rows, k, [&](T step, int offset) {
             old[at + offset] = mine[offset];
-            change[at + offset] = solved - mine[offset];
-            mine[offset] = solved;
+            change[at + offset] = step;
+            mine[offset] += step;
         });
     }
     finish_proposal(slope, square, partial, tickets, sums);

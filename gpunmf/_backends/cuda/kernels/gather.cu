@@ -2,8 +2,8 @@
 // with MEASURE, also Σ x log(x / p).
 //
 // A warp takes a chunk of at most CHUNK entries of one row. The first n warps take each row's first
-// chunk, and write the row. The others take the `extra` chunks, listed as pairs of a row and a
-// first entry, and write `pieces`, which `add_pieces` adds to their rows in a fixed order.
+// chunk, and write the row. The others take the `extra` chunks, each listed as a row, a first
+// entry and a place in `pieces`, which `add_pieces` adds to their rows in a fixed order.
 // A few lanes take an entry, and read its row of `other`, which is padded to K, in whole packs.
 #include "divergence.cuh"
 
@@ -15,8 +15,8 @@ KERNEL gather(const T* data, const I* indices, const P* indptr, long long n, con
     constexpr int LANES = PACKS > 64 ? 32 : power_of_two_from((PACKS + 1) / 2), OWN = (PACKS + LANES - 1) / LANES;
     long long chunk = first_item() / 32;
     if (chunk >= n + extras) return;
-    long long row = chunk < n ? chunk : extra[2 * (chunk - n)];
-    long long first = chunk < n ? (long long)indptr[row] : extra[2 * (chunk - n) + 1];
+    long long row = chunk < n ? chunk : extra[3 * (chunk - n)];
+    long long first = chunk < n ? (long long)indptr[row] : extra[3 * (chunk - n) + 1];
     int size = small(at_most(indptr[row + 1] - first, (long long)CHUNK)), lane = threadIdx.x % 32, part = lane % LANES;
     // In bytes, and with an unsigned index, so that a row's address is one multiply and one add.
     using Index = decltype(I() + 0u);
@@ -52,7 +52,8 @@ KERNEL gather(const T* data, const I* indices, const P* indptr, long long n, con
         if (MEASURE) loss += terms<KULLBACK_LEIBLER>(value, my_product, {1, least, unreached, tiny, true}).share;
     }
 
-    T* target = chunk < n ? out + (blockIdx.y * n + chunk) * k : pieces + (blockIdx.y * extras + chunk - n) * k;
+    T* target = chunk < n ? out + (blockIdx.y * n + chunk) * k
+                          : pieces + (blockIdx.y * extras + extra[3 * (chunk - n) + 2]) * k;
     UNROLL for (int v = 0; v < OWN; v++) UNROLL for (int e = 0; e < PACK; e++)
         UNROLL for (int step = LANES; step < 32; step *= 2) sums[v].at[e] += __shfl_xor_sync(WHOLE_WARP, sums[v].at[e], step);
     UNROLL for (int v = 0; v < OWN; v++) {

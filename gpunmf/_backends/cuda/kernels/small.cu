@@ -67,3 +67,14 @@ KERNEL block_step(const double* grams, const double* products, const double* slo
     for (long long i = threadIdx.x; i < size; i += THREADS)
         updated[at + i] = G[i] + step * (half[i] + half[i % k * k + i / k] + step * B[i]);
 }
+
+// Each restart's Gram matrix as tiles.cuh's SharedGram: `width` lines with no diagonal, and then that.
+template <typename T>
+KERNEL pad_gram(const double* grams, int k, int width, T* padded) {
+    const double* gram = grams + (long long)blockIdx.y * k * k;
+    long long size = (width + 1) * width;
+    for (long long i = first_item(); i < size; i += item_stride()) {
+        long long line = i / width, l = i % width, j = line == width ? l : line;
+        padded[blockIdx.y * size + i] = j < k && l < k && line != l ? T(gram[j * k + l]) : T(0);
+    }
+}

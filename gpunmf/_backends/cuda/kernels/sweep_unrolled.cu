@@ -4,14 +4,14 @@
 // `controls` holds each restart's sweep count and momentum.
 template <typename T, int K>
 KERNEL sweep_unrolled(const T* F, const T* cross, const T* previous, const double* controls, int extrapolate,
-                      int columns, int fixed, T l1, T upper, T tiny, const double* grams, const double* anchors, int anchored,
-                      T* updated, T* extrapolated, long long n, int k, double* partial, int* tickets, double* sums) {
+                      int columns, int fixed, T l1, T upper, T tiny, const double* grams, const T* padded,
+                      const double* anchors, int anchored, T* updated, T* extrapolated, long long n, int k,
+                      double* partial, int* tickets, double* sums) {
     using Rows = Tile<T, K>;
     __shared__ Rows tile;
-    __shared__ SharedGram<T, K> G;
     __shared__ T inverses[K];
     __shared__ double table[(MAX_SWEEPS + 1) * WARPS];
-    G.load(grams, k);
+    const SharedGram<T, K>& G = padded_gram<T, K>(grams, padded, k);
     if (int j = threadIdx.x; j < K) inverses[j] = j < fixed || G.diagonal[j] <= tiny ? T(0) : 1 / G.diagonal[j];
     Tally<WARPS> tally(table, columns);
     int sweeps = small(controls[2 * blockIdx.y]);
@@ -43,7 +43,10 @@ KERNEL sweep_unrolled(const T* F, const T* cross, const T* previous, const doubl
 
         T objective = 0;
         UNROLL for (int j = 0; j < K; j++) {
-            if (j % 4 == 0) forget_shared_memory();
+            if (j % 4 == 0) {
+                forget_shared_memory();
+                if (K > LARGEST_SHARED_GRAM && j >= k) break;
+            }
             T x = f[Rows::slot(j)], pull = Rows::times(G.off_diagonal[j], f) + G.diagonal[j] * x;
             if (Rows::lane() == Rows::owner(j)) objective += x * (T(0.5) * pull - c[Rows::slot(j)]);
         }

@@ -82,5 +82,17 @@ struct alignas(16) SharedGram {
     }
 };
 
+// The same where it would not fit shared memory: `pad_gram` has written it to global memory.
+template <typename T, int K>
+INLINE const SharedGram<T, K>& padded_gram(const double* grams, const T* padded, int k) {
+    if constexpr (K > LARGEST_SHARED_GRAM) {
+        return reinterpret_cast<const SharedGram<T, K>*>(padded)[blockIdx.y];
+    } else {
+        __shared__ SharedGram<T, K> G;
+        G.load(grams, k);
+        return G;
+    }
+}
+
 // Stops the compiler from hoisting all of a Gram matrix out of a loop into registers, and spilling.
 INLINE void forget_shared_memory() { __syncwarp(WHOLE_WARP); }
