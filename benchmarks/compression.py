@@ -10,6 +10,7 @@ import gpunmf
 from benchmarks.losses import drawn_cells
 from benchmarks.measure import timed
 from benchmarks.report import Report
+from gpunmf._backends import select
 from gpunmf._fit.context import open_context
 from gpunmf._fit.many_restarts import open_study, run_restarts_at
 from gpunmf._fit.options import ConsensusOptions
@@ -28,7 +29,7 @@ FOUND = 0.9
 def prepared(counts: Any) -> Any:
     """The overdispersed genes over their standard deviations, as `gene_programs` factors them."""
     counts = genes.as_counts(counts)
-    found = genes.survey(counts, Comm())
+    found = genes.survey(select("cpu"), counts, Comm())
     kept = genes.overdispersed(found, GENES)
     scaled = counts[:, kept] @ sp.diags_array(found.counts.variance[kept] ** -0.5)
     return sp.csr_array(scaled, dtype=np.float32)

@@ -15,6 +15,7 @@ import gpunmf
 from benchmarks.measure import matched_cosines, timed
 from benchmarks.report import Report
 from gpunmf import _backends
+from gpunmf._backends import select
 from gpunmf._operands.comm import Comm
 from gpunmf._programs import genes
 from gpunmf._programs.refit import refit
@@ -49,7 +50,7 @@ def _correlations(ours: Any, theirs: Any) -> Any:
 
 
 def _from_their_components(X: Any, theirs: Any) -> dict[str, str]:
-    found, scaled = genes.survey(X, Comm()), X[:, theirs["genes"]]
+    found, scaled = genes.survey(select("cpu"), X, Comm()), X[:, theirs["genes"]]
     scaled = scaled.multiply(found.counts.variance[theirs["genes"]] ** -0.5).tocsr()
     usages = gpunmf.non_negative_factorization(scaled, H=theirs["components"], update_H=False)[0]
     with (ops := _backends.select("cpu")).session():

@@ -154,6 +154,10 @@ OPERATIONS: dict[str, Callable[[Backend, Example], Sequence[Array]]] = {
         ops.combine(e.W, np.linspace(-1, 1, e.k), least=0.01, fill=0.5),
         ops.combine(e.W, 2.0, e.previous, -3.0),
     ],
+    "draw": lambda ops, e: [
+        ops.draw(2**62 + 5, first, e.X.shape[0], e.k, 0.3, np.dtype(e.dtype))
+        for first in (0, 2**40)
+    ],
     "overwrite": lambda ops, e: [ops.overwrite(e.W + 0, e.cross, e.how.count == 2)],
     "scale_entries": lambda ops, e: [
         ops.scale_entries(e.csr(e.host["X"]), e.host["X"].sum(axis=1), e.host["X"].sum(axis=0)).data
@@ -240,7 +244,7 @@ OPERATIONS: dict[str, Callable[[Backend, Example], Sequence[Array]]] = {
     ],
     "take_columns": lambda ops, e: [
         ops.densify(
-            ops.take_columns(e.csr(e.host["X"]), np.arange(0, e.X.shape[1], 2)), 0, len(e.X)
+            ops.take_columns(e.csr(e.host["X"]), np.arange(0, e.X.shape[1], 2)), 0, e.X.shape[0]
         )
     ],
     "neighbours": lambda ops, e: e.nearest(),

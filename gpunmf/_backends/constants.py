@@ -33,3 +33,11 @@ NEWTON_LIFT = 1e-9
 
 MOST_COLOURS = 64
 """As a colour, it stands for none."""
+
+MIX_STEP = 0x1E3779B97F4A7C15
+MIX_FIRST = 0x3F58476D1CE4E5B9
+MIX_SECOND = 0x14D049BB133111EB
+"""SplitMix64's odd constants (Steele, Lea and Flood 2014), less their top bit."""
+DRAW_MEAN = 2 * 0xFFFF
+DRAW_UNIT = 3**0.5 / 0x10000
+"""The sum of four 16-bit numbers, less the first and times the second, is nearly N(0, 1)."""

@@ -115,6 +115,15 @@ class Backend(Protocol):
     def divided(self, array: Any, unit: float, dtype: FloatType) -> Array:
         """A host or device array on this backend, over a power of 4. Subnormal entries count."""
 
+    def draw(
+        self, key: int, first: int, rows: int, k: int, scale: float, dtype: FloatType
+    ) -> Factor:
+        """About scale |N(0, 1)|, for one restart's rows from `first` on.
+
+        Each number is a hash of the key, which is under 2⁶³, and of its own place. So it is the
+        same on every backend, and whoever holds the other rows.
+        """
+
     def combine(
         self,
         A: Factor,

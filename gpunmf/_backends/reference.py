@@ -7,6 +7,7 @@ from typing import Any
 import array_api_compat.numpy as numpy_api
 import numpy as np
 
+from gpunmf._backends import constants
 from gpunmf._backends.constants import (
     DEAD_PIVOT,
     LARGEST_LEAP,
@@ -50,6 +51,15 @@ class Reference(SymmetricOps, ExactOps):
         if unit == 1:
             return self.asarray(array, dtype)
         return self.asarray(self.to_host(array).astype(float) / unit, dtype)
+
+    def draw(
+        self, key: int, first: int, rows: int, k: int, scale: float, dtype: FloatType
+    ) -> Factor:
+        z = np.arange(first * k, (first + rows) * k, dtype=np.uint64) * constants.MIX_STEP + key
+        z = (z ^ z >> 30) * constants.MIX_FIRST
+        z = (z ^ z >> 27) * constants.MIX_SECOND
+        sums = (z ^ z >> 31).view(np.uint16).reshape(1, rows, k, 4).sum(axis=3, dtype=float)
+        return self.asarray(abs(sums - constants.DRAW_MEAN) * (scale * constants.DRAW_UNIT), dtype)
 
     def combine(
         self,

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.cluster import hierarchy
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import squareform
-from sklearn.cluster import kmeans_plusplus
 from sklearn.metrics import silhouette_samples
 
 from gpunmf._backends.types import HostArray
@@ -48,22 +47,46 @@ def _unit_rows(rows: HostArray) -> HostArray:
     return rows / np.where(lengths > 0, lengths, 1)
 
 
+def _seeds(inner: HostArray, k: int, rng: np.random.RandomState) -> HostArray:
+    """Each point's squared distances to k of them, by greedy k-means++ (Arthur and Vassilvitskii
+    2007): of a few candidates, the one that lowers their sum most."""
+    lengths = inner.diagonal()
+
+    def squares_to(points: HostArray) -> HostArray:
+        return np.maximum(lengths[points, None] + lengths - 2 * inner[points], 0)
+
+    squares = list(squares_to(rng.randint(len(inner), size=1)))
+    nearest = squares[0]
+    while len(squares) < k:
+        places = rng.uniform(size=2 + int(np.log(k))) * nearest.sum()
+        candidates = squares_to(np.searchsorted(np.cumsum(nearest)[:-1], places))
+        squares.append(candidates[np.minimum(candidates, nearest).sum(axis=1).argmin()])
+        nearest = np.minimum(nearest, squares[-1])
+    return np.array(squares)
+
+
 def _clusters(inner: HostArray, k: int, seed: int) -> HostArray:
     """k-means on points known by their inner products, which are far fewer than their entries."""
-    values, vectors = np.linalg.eigh(inner)
-    points = vectors * np.sqrt(np.maximum(values, 0))
     rng = np.random.RandomState(seed)
+    points = np.arange(len(inner))
     found = []
     for _ in range(SEEDINGS):
-        centres, _ = kmeans_plusplus(points, k, random_state=rng)
-        labels = np.full(len(points), -1)
+        squares = _seeds(inner, k, rng)
+        labels = np.full(len(inner), -1)
+        sums = np.zeros((k, len(inner)))  # of each cluster's inner products with each point
         for _ in range(LLOYD_STEPS):
-            squares = (centres**2).sum(axis=1) - 2 * points @ centres.T
-            if (labels == (labels := squares.argmin(axis=1))).all():
+            before, labels = labels, squares.argmin(axis=0)
+            if not len(moved := np.flatnonzero(labels != before)):
                 break
-            for j in np.unique(labels):
-                centres[j] = points[labels == j].mean(axis=0)
-        found.append((squares.min(axis=1).sum(), labels))
+            clusters = np.arange(k)[:, None]
+            changes = (labels[moved] == clusters).astype(float) - (before[moved] == clusters)
+            sums += changes @ (inner if len(moved) == len(inner) else inner[moved])
+            sizes = np.bincount(labels, minlength=k)
+            within = np.bincount(labels, sums[labels, points], minlength=k)
+            used = sizes > 0
+            centres = (within[used] / sizes[used] ** 2)[:, None]
+            squares[used] = inner.diagonal() - 2 * sums[used] / sizes[used, None] + centres
+        found.append((squares.min(axis=0).sum(), labels))
     return min(found, key=lambda pair: pair[0])[1]
 
 
@@ -82,10 +105,11 @@ def _distances(inner: HostArray) -> HostArray:
 
 def _crowded(distances: HostArray, restarts: int, threshold: float) -> HostArray:
     """Which components are no outliers."""
-    if restarts == 1:
+    if restarts == 1 or len(distances) == 0:
         return np.ones(len(distances), bool)
-    nearest = np.sort(distances, axis=1)[:, 1 : 1 + max(1, int(NEIGHBOUR_SHARE * restarts))]
-    return nearest.mean(axis=1) <= threshold
+    count = min(max(1, int(NEIGHBOUR_SHARE * restarts)), len(distances) - 1)
+    with_itself = np.partition(distances, count, axis=1)[:, : count + 1]
+    return with_itself.sum(axis=1) / count <= threshold
 
 
 def _silhouettes(distances: HostArray, labels: HostArray) -> HostArray:

@@ -9,7 +9,7 @@ import numpy as np
 from gpunmf._backends.types import Array, Factor
 from gpunmf._engine.linear_algebra import leading_eigen, rotated
 from gpunmf._engine.loop import Controls, Loop, Run, batch_size
-from gpunmf._engine.starts.random import restart_seeds
+from gpunmf._engine.starts.random import key_of, restart_seeds
 from gpunmf._losses.reporting import is_near_exact, precise_loss
 from gpunmf._operands.resident import Dense
 from gpunmf._operands.similarity import LinearSimilarity, Similarity
@@ -29,14 +29,18 @@ class Embedding:
     gap: float
 
 
-def _random(M: Similarity, k: int, rng: np.random.Generator) -> Factor:
-    """Uniform entries, times the scale that fits M best; if that is not positive, M's own size."""
-    ops, E = M.ops, M.ops.asarray(rng.random((1, M.size, k), np.float32), M.dtype)
+def _scaled(M: Similarity, E: Factor) -> Factor:
+    """Times the scale that fits M best; if that is not positive, M's own size."""
+    ops = M.ops
     gram = ops.gram(E)
     match, size = (
         sums.item() for sums in M.X.read_all(ops.dot(M.times(E), E), ops.dot(gram, gram))
     )
     return ops.combine(E, math.sqrt(match / size if match > 0 else math.sqrt(M.square / size)))
+
+
+def _random(M: Similarity, k: int, rng: np.random.Generator) -> Factor:
+    return _scaled(M, M.ops.asarray(rng.random((1, M.size, k), np.float32), M.dtype))
 
 
 def _revd(M: Similarity, k: int, rng: np.random.Generator) -> Factor:
@@ -89,7 +93,9 @@ def run_symmetric(
     def one(restart: int) -> Factor:
         if init is not None and not isinstance(init, str):
             return init
-        return start(M, k, init or ("random" if restart else None), seeds[restart])
+        if init is None and restart:
+            return _scaled(M, M.ops.draw(key_of(seeds[restart]), 0, M.size, k, 1.0, M.dtype))
+        return start(M, k, init, seeds[restart])
 
     def starts(chosen: Sequence[int]) -> Single:
         each = [one(restart) for restart in chosen]

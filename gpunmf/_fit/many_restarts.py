@@ -29,6 +29,10 @@ from gpunmf.solvers._state import Pair
 WARM_SLACK = 25.0
 """Restarts that are to be merged need less polish than a fit that stands alone. On single-cell data
 the later iterations gain about a third of what the second does, which then is under 0.1%."""
+LARGEST_GROUP = 32
+"""Restarts that run together. Their W is held, and they are not saved, until all have ended."""
+GROUP_COPIES = 32
+"""Of a restart's factors: room for it on X and on a compression, and as much again to spare."""
 
 
 class Task(NamedTuple):
@@ -147,7 +151,11 @@ def _finished(study: Study, task: Task, run: Run[Pair], labelled: bool) -> Resta
 
 def _groups(problem: Problem, k: int, restarts: list[int]) -> Iterator[list[int]]:
     """Of even sizes, and as large as are worth running at once."""
-    most = problem.ops.largest_batch(sum(problem.X.shape) * k * problem.dtype.itemsize)
+    ops = problem.ops
+    factor_bytes = sum(problem.X.shape) * k * problem.dtype.itemsize
+    most = min(LARGEST_GROUP, ops.largest_batch(factor_bytes))
+    if not ops.on_host:
+        most = max(1, min(most, ops.free_memory() // (GROUP_COPIES * factor_bytes)))
     size = math.ceil(len(restarts) / math.ceil(len(restarts) / most))
     return (restarts[first : first + size] for first in range(0, len(restarts), size))
 
@@ -168,10 +176,7 @@ def _run_tasks(
             starts = drawn_for(problem)
         for group in _groups(problem, k, [task.restart for task in tasks if task.k == k]):
             runs = run_some(problem, study.solver, k, starts, group, controls)
-            yield [
-                _finished(study, Task(k, restart), run, labelled)
-                for restart, run in zip(group, runs, strict=True)
-            ]
+            yield [_finished(study, Task(k, restart), runs.pop(0), labelled) for restart in group]
 
 
 def run_restarts_at(

@@ -3,19 +3,26 @@
 T is the counts scaled to a million in each cell. Cells with no count are left out of everything.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from gpunmf._backends.types import HostArray
+from gpunmf._backends.memory import is_sparse, ranges_by_entries, to_host
+from gpunmf._backends.protocol import Backend
+from gpunmf._backends.records import Csr
+from gpunmf._backends.types import Factor, HostArray
 from gpunmf._operands.comm import Comm
 from gpunmf._operands.inputs import tidy
 from gpunmf._operands.on_disk import Block, OnDisk, by_blocks
+from gpunmf._operands.resident import Sparse
 
 MILLION = 1e6
+MOST_ENTRIES = 1 << 24
+ENTRY_BYTES = 256
+"""Of a GPU's free memory, for each entry of a block."""
 LOUDEST_GENES = 20
 CONSTANT = 1e-12
 """Of the mean square: a variance below this is rounding."""
@@ -56,33 +63,51 @@ def as_counts(block: Block) -> Any:
     return tidy(sp.csr_array(block.astype(np.float32, copy=False)))
 
 
-def count_blocks(X: Any) -> Iterator[tuple[slice, Any]]:
-    """A sparse matrix on disk is tidied as it is read."""
-    is_tidy = isinstance(X, OnDisk) and X.sparse and X.dtype == np.float32
-    return ((rows, block if is_tidy else as_counts(block)) for rows, block in by_blocks(X))
+def count_blocks(ops: Backend, X: Any) -> Iterator[tuple[slice, Sparse]]:
+    """In float32. A GPU tidies and converts the blocks of a CSR matrix in memory itself."""
+    if not ops.on_host and is_sparse(X):
+        ends = to_host(X.indptr)
+        whole = Csr(X.data, X.indices, X.indptr, X.shape)
+        for low, high in ranges_by_entries(
+            ends, min(MOST_ENTRIES, ops.free_memory() // ENTRY_BYTES)
+        ):
+            block = ops.as_csr(whole.rows(low, high, ends))
+            yield (
+                slice(low, high),
+                Sparse(ops, replace(block, data=ops.asarray(block.data, np.float32))),
+            )
+        return
+    is_tidy = isinstance(X, OnDisk) and X.sparse and X.dtype == np.float32  # as it is read
+    for rows, found in by_blocks(X):
+        yield rows, Sparse(ops, ops.as_csr(found if is_tidy else as_counts(found)))
 
 
-def _with_entries(block: Any, entries: HostArray) -> Any:
-    return sp.csr_array((entries, block.indices, block.indptr), shape=block.shape)
+def on_host(product: Callable[[Factor], Factor], ops: Backend, F: HostArray) -> HostArray:
+    """One of a block's products, from and to the host."""
+    return np.asarray(ops.to_host(product(ops.asarray(F[None])))[0])
 
 
-def survey(X: Any, comm: Comm) -> Survey:
+def survey(ops: Backend, X: Any, comm: Comm) -> Survey:
     """Of all ranks' rows, of which X has this rank's."""
-    per_million, sums = np.zeros(X.shape[0]), np.zeros((4, X.shape[1]))
-    least, most, whole = 0.0, 0.0, True
+    per_million = np.zeros(X.shape[0])
+    sums = np.zeros((4, X.shape[1]))
+    least = most = 0.0
+    whole = True
     with comm.agreeing():
-        for rows, block in count_blocks(X):
-            if not np.isfinite(block.data).all():
+        for rows, block in count_blocks(ops, X):
+            if not np.isfinite(block.summary.total):
                 raise ValueError("The counts hold NaN or infinity. Replace those with 0.")
-            least = min(least, float(block.data.min(initial=0)))
-            most = max(most, float(block.data.max(initial=0)))
-            whole = whole and bool((block.data == np.rint(block.data)).all())
-            wide = _with_entries(block, block.data.astype(float))
-            depth = wide @ np.ones(X.shape[1])
+            least = min(least, block.summary.least)
+            most = max(most, block.summary.most)
+            whole = whole and bool(ops.xp.all(block.csr.data == ops.xp.round(block.csr.data)))
+
+            wide = block.widened()
+            squared = Sparse(ops, replace(wide.csr, data=wide.csr.data**2, cache={}))
+            depth = on_host(wide.times, ops, np.ones((X.shape[1], 1)))[:, 0]
             per_million[rows] = scale = MILLION / np.where(depth > 0, depth, np.inf)
-            sums[0::2] += (wide.T @ np.column_stack([np.ones(len(scale)), scale])).T
-            wide.data **= 2
-            sums[1::2] += (wide.T @ np.column_stack([np.ones(len(scale)), scale**2])).T
+            weights = np.column_stack([np.ones(len(scale)), scale])
+            sums[0::2] += on_host(wide.transposed_times, ops, weights).T
+            sums[1::2] += on_host(squared.transposed_times, ops, weights**2).T
     cells = sum(comm.gather(int(np.count_nonzero(per_million))))
     total, square, scaled_total, scaled_square = comm.total(sums)
     return Survey(

@@ -6,9 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
+from gpunmf import _backends
 from gpunmf._backends.machine import free_memory
-from gpunmf._backends.memory import is_sparse, on_gpu
+from gpunmf._backends.memory import to_host
+from gpunmf._backends.protocol import Backend
 from gpunmf._backends.types import HostArray
 from gpunmf._engine import merging
 from gpunmf._fit.consensus import KEEP_ALL, Pool, compare, pools_at
@@ -84,7 +87,7 @@ def _report(counts: Counts, found: Survey) -> None:
         warn(f"{constant} gene(s) are constant or never seen, and cannot be selected.")
 
 
-def _selected(X: Any, mine: Any, found: Survey, genes: HostArray, comm: Comm) -> Any:
+def _selected(ops: Backend, X: Any, mine: Any, found: Survey, genes: HostArray, comm: Comm) -> Any:
     """All cells' counts of those genes, over their standard deviations.
 
     Each rank reads its own rows and shares them, unless that would crowd the memory.
@@ -104,7 +107,12 @@ def _selected(X: Any, mine: Any, found: Survey, genes: HostArray, comm: Comm) ->
         if any(comm.gather(size > most)):
             counts = X.mapped(as_counts, np.float32)
             return replace(counts.mapped(select, np.float32, len(genes)), sparse=True, spills=True)
-    return stacked(comm.gather(stacked([select(block) for _, block in count_blocks(mine)])))
+    blocks = []
+    for _, block in count_blocks(ops, mine):
+        kept = ops.take_columns(block.csr, genes)
+        data = kept.data * ops.xp.take(ops.asarray(scale), kept.indices)
+        blocks.append(sp.csr_array(to_host(ops.native(replace(kept, data=data, cache={})))))
+    return stacked(comm.gather(stacked(blocks)))
 
 
 def _merged(pool: Pool, threshold: float) -> merging.Consensus:
@@ -133,14 +141,16 @@ def _find(counts: Counts, ks: list[int], options: ProgramOptions, comm: Comm) ->
     X = counts.X.tocsr() if hasattr(counts.X, "tocsr") else counts.X
     rows = comm.my_share(X.shape[0])
     mine = X if comm.size == 1 else X[rows]
-    found = counting.survey(mine, comm)
-    _report(counts, found)
-    _require_enough(found, ks[-1], options.n_genes)
-    genes = counting.overdispersed(found, options.n_genes)
+    with comm.agreeing():
+        ops = _backends.select(options.device, X, comm.share)
+    with ops.session():
+        found = counting.survey(ops, mine, comm)
+        _report(counts, found)
+        _require_enough(found, ks[-1], options.n_genes)
+        genes = counting.overdispersed(found, options.n_genes)
+        selected = _selected(ops, X, mine, found, genes, comm)
 
-    if options.device is None and on_gpu(X):
-        options = replace(options, device=f"cuda:{(X.data if is_sparse(X) else X).device.id}")
-    selected = _selected(X, mine, found, genes, comm)
+    options = replace(options, device=ops.device)
     with open_context(options, selected, comm=comm) as context:
         study = open_study(context, ks)
         pools = pools_at(study, ks, on_sample=True)

@@ -1,18 +1,14 @@
 """From the consensus on the selected genes to all genes' spectra and scores, and the usages."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpunmf._backends.protocol import Backend
 from gpunmf._backends.records import ExactRule, RowSystem
-from gpunmf._backends.types import Factor, HostArray
+from gpunmf._backends.types import HostArray
 from gpunmf._operands.comm import Comm
-from gpunmf._operands.resident import resident
-from gpunmf._programs.genes import Survey, count_blocks
-
-WIDE = np.dtype(float)
+from gpunmf._programs.genes import Survey, count_blocks, on_host
 
 
 class Refit(NamedTuple):
@@ -39,10 +35,6 @@ def summing_to_one(rows: HostArray) -> HostArray:
     return rows / np.where(totals > 0, totals, 1)
 
 
-def _on_host(ops: Backend, product: Callable[[Factor], Factor], F: HostArray) -> HostArray:
-    return np.asarray(ops.to_host(product(ops.asarray(F[None])))[0])
-
-
 def refit(
     ops: Backend, X: Any, found: Survey, genes: HostArray, usages: HostArray, comm: Comm
 ) -> Refit:
@@ -53,9 +45,9 @@ def refit(
     shares = summing_to_one(usages)
     both = np.hstack([usages, shares])
     products = np.zeros((X.shape[1], 2 * k))
-    for rows, block in count_blocks(X):
+    for rows, block in count_blocks(ops, X):
         weighted = both[rows] * found.per_million[rows, None]
-        products += _on_host(ops, resident(ops, block, WIDE).transposed_times, weighted)
+        products += on_host(block.widened().transposed_times, ops, weighted)
     products = comm.total(products)
     grams = comm.total(both.T @ both)
 
@@ -68,7 +60,7 @@ def refit(
     weights = np.zeros((X.shape[1], k))
     weights[genes] = spectra[genes] * inverse_deviation[genes, None] ** 2
     cross = np.concatenate(
-        [_on_host(ops, resident(ops, block, WIDE).times, weights) for _, block in count_blocks(X)]
+        [on_host(block.widened().times, ops, weights) for _, block in count_blocks(ops, X)]
     )
     final = nonnegative_least_squares(ops, spectra.T @ weights, cross)
     return Refit(summing_to_one(final), spectra.T, scores, order)

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from gpunmf._backends import memory
 from gpunmf._backends.base import BaseBackend
-from gpunmf._backends.constants import MOST_COLOURS
+from gpunmf._backends.constants import DRAW_UNIT, MOST_COLOURS
 from gpunmf._backends.cpu import dense, products, structure
 from gpunmf._backends.cpu.compiling import Direct
 from gpunmf._backends.cpu.gathering import WIDEST
@@ -92,6 +92,13 @@ class ProductOps(BaseBackend):
         with sklearn.config_context(working_memory=64):
             search = sklearn.neighbors.NearestNeighbors(n_neighbors=count)
             return Neighbours(*search.fit(rows).kneighbors())
+
+    def draw(
+        self, key: int, first: int, rows: int, k: int, scale: float, dtype: FloatType
+    ) -> Factor:
+        out = np.empty(rows * k, dtype)
+        structure.draw(0, len(out), key, int(first * k), scale * DRAW_UNIT, out)
+        return out.reshape(1, rows, k)
 
     def colours(self, X: Csr, order: HostArray) -> HostArray:
         found = np.full(X.shape[0], MOST_COLOURS, np.int32)

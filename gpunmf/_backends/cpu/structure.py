@@ -1,8 +1,8 @@
-"""Kernels that inspect or rearrange the data."""
+"""Kernels that inspect, rearrange or draw data."""
 
 import numpy as np
 
-from gpunmf._backends.constants import MOST_COLOURS
+from gpunmf._backends.constants import DRAW_MEAN, MIX_FIRST, MIX_SECOND, MIX_STEP, MOST_COLOURS
 from gpunmf._backends.cpu.compiling import kernel
 from gpunmf._backends.cpu.records import CsrArrays, Strided
 from gpunmf._backends.cpu.simd import (
@@ -117,3 +117,16 @@ def colour(
         while free < MOST_COLOURS and seen[free] == i:
             free += 1
         colours[i] = free
+
+
+@kernel
+def draw(low: int, high: int, key: int, offset: int, scale: float, out: HostArray) -> None:
+    for i in range(low, high):
+        z = np.uint64(offset + i) * np.uint64(MIX_STEP) + np.uint64(key)
+        z = (z ^ z >> np.uint64(30)) * np.uint64(MIX_FIRST)
+        z = (z ^ z >> np.uint64(27)) * np.uint64(MIX_SECOND)
+        bits = np.int64(z ^ z >> np.uint64(31))
+        whole = (
+            (bits & 0xFFFF) + (bits >> 16 & 0xFFFF) + (bits >> 32 & 0xFFFF) + (bits >> 48 & 0xFFFF)
+        )
+        out[i] = abs(whole - DRAW_MEAN) * scale

@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from gpunmf._backends import memory
 from gpunmf._backends.base import BaseBackend
+from gpunmf._backends.constants import DRAW_UNIT
 from gpunmf._backends.cuda.launcher import Launcher
 from gpunmf._backends.cuda.sources import THREADS
 from gpunmf._backends.cuda.transfers import Transfers
@@ -20,6 +21,8 @@ from gpunmf._backends.types import Array, Factor, FloatType, HostArray
 
 MOST_BLOCKS = 1024
 """Enough to fill any GPU. Blocks loop over rows, so the partial sums stay few."""
+PROBE_SHARE = 0.85
+LEAST_PROBE_BYTES = 1 << 20
 
 
 @functools.cache
@@ -81,10 +84,24 @@ class CupyArrays(BaseBackend):
         self.cupy.cuda.get_current_stream().synchronize()
 
     def free_memory(self) -> int:
-        pool = self.cupy.get_default_memory_pool()
-        free, _ = self.cupy.cuda.runtime.memGetInfo()
+        free, total = self.cupy.cuda.runtime.memGetInfo()
+        pool = getattr(self.cupy.cuda.get_allocator(), "__self__", None)
+        if not isinstance(pool, self.cupy.cuda.MemoryPool):
+            return self._largest_allocation(free, total)
         free += pool.free_bytes()
         return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+
+    def _largest_allocation(self, free: int, total: int) -> int:
+        """Another allocator, such as RMM's, may hold idle memory, which only trying it shows.
+
+        No size is tried that the driver could give, so the allocator does not grow.
+        """
+        size = total
+        while (size := int(PROBE_SHARE * size)) > max(free, LEAST_PROBE_BYTES):
+            with contextlib.suppress(MemoryError):
+                self.cupy.cuda.alloc(size)
+                return size
+        return int(free)
 
     def largest_batch(self, factor_bytes: int) -> int:
         return self.most_restarts
@@ -135,6 +152,13 @@ class CupyArrays(BaseBackend):
         self.launch(
             "divide", grid_for(array.size, 4 * THREADS), array, array.size, math.sqrt(unit), out
         )
+        return out
+
+    def draw(
+        self, key: int, first: int, rows: int, k: int, scale: float, dtype: FloatType
+    ) -> Factor:
+        out = self.cupy.empty((1, rows, k), dtype)
+        self._by_entries("draw", out, key, first * k, out.size, scale * DRAW_UNIT, out)
         return out
 
     def combine(

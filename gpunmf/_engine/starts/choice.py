@@ -8,6 +8,7 @@ from gpunmf._engine.starts import compressed
 from gpunmf._engine.starts.known import beside_known
 from gpunmf._engine.starts.levelled import levelled_starts
 from gpunmf._engine.starts.named import named_starts
+from gpunmf._engine.starts.random import DRAWN
 from gpunmf._engine.starts.weighted import even_units, weighted_starts
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair, joined
@@ -26,7 +27,7 @@ def _suited(p: Problem, k: int, init: str | None, seeds: list[int], plain: Metho
 
 def tool_starts(p: Problem, k: int, seeds: list[int], default_first: bool = False) -> Starts[Pair]:
     """For consensus and rank selection: random, or with `default_first` all but the first."""
-    return _suited(p, k, None if default_first else "random", seeds, levelled_starts)
+    return _suited(p, k, None if default_first else DRAWN, seeds, levelled_starts)
 
 
 def _first_and_rest(p: Problem, first: Starts[Pair], rest: Starts[Pair]) -> Starts[Pair]:
@@ -44,7 +45,7 @@ def _for_a_fit(p: Problem, k: int, init: str | None, seeds: list[int]) -> Starts
     usual = named_starts(p.X, k, init, seeds)
     if init is not None or len(seeds) == 1:
         return usual
-    return _first_and_rest(p, usual, levelled_starts(p, k, "random", seeds))
+    return _first_and_rest(p, usual, levelled_starts(p, k, DRAWN, seeds))
 
 
 def fit_starts(p: Problem, k: int, init: str | None, seeds: list[int]) -> Starts[Pair]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpunmf._engine.linear_algebra import leading_singular
 from gpunmf._engine.loop import Starts
-from gpunmf._engine.starts.random import random_start
+from gpunmf._engine.starts.random import DRAWN, drawn_start, random_start
 from gpunmf._engine.starts.svd import nndsvd
 from gpunmf._operands.base import Operand
 from gpunmf.solvers._state import Pair, joined
@@ -18,7 +18,9 @@ def named_starts(X: Operand, k: int, init: str | None, seeds: list[int]) -> Star
     """With no `init`, the first restart has the default start and the others random ones."""
 
     def one(restart: int) -> Pair:
-        name = init or (default_init(X, k) if restart == 0 else "random")
+        name = init or (default_init(X, k) if restart == 0 else DRAWN)
+        if name == DRAWN:
+            return drawn_start(X, k, seeds[restart])
         if name == "random" or X.level == 0:
             return random_start(X, k, seeds[restart])
         leading = leading_singular(X, k, np.random.default_rng(seeds[restart]))

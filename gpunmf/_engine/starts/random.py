@@ -1,5 +1,4 @@
-"""Random starts. Every number is drawn on the host, and whole, so that a seed means the same start
-on any device and under any division of the rows."""
+"""Random starts. A seed means the same start on any device, and under any division of the rows."""
 
 import math
 
@@ -9,6 +8,8 @@ from gpunmf._backends.types import HostArray
 from gpunmf._operands.base import Operand
 from gpunmf.solvers._state import Pair
 
+DRAWN = "drawn"
+"""In place of `init`, for the restarts that the library chooses itself."""
 DRAWN_AT_ONCE = 1 << 18
 
 
@@ -17,10 +18,19 @@ def restart_seeds(seed: int, count: int) -> list[int]:
     return [seed, *np.random.SeedSequence(seed).generate_state(count - 1).tolist()]
 
 
+def key_of(seed: int) -> int:
+    """For `Backend.draw`, whose numbers for nearby keys would be alike."""
+    return int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]) >> 1
+
+
+def _first_H(X: Operand, k: int, rng: np.random.RandomState, scale: float) -> HostArray:
+    return np.asarray((scale * abs(rng.standard_normal((k, X.shape[1])))).T, X.dtype, order="C")
+
+
 def normal_pair(X: Operand, k: int, seed: int, scale: float) -> tuple[HostArray, HostArray]:
     """scale |N(0, 1)| for this rank's rows of W and for H, in scikit-learn's order of drawing."""
     rng = np.random.RandomState(seed)
-    H = (scale * abs(rng.standard_normal((k, X.shape[1])))).T.astype(X.dtype, order="C")
+    H = _first_H(X, k, rng, scale)
     W = np.empty((X.local_rows, k), X.dtype)
     step = max(1, DRAWN_AT_ONCE // k)
     for low in range(0, X.row_offset, step):
@@ -33,3 +43,11 @@ def normal_pair(X: Operand, k: int, seed: int, scale: float) -> tuple[HostArray,
 def random_start(X: Operand, k: int, seed: int) -> Pair:
     W, H = normal_pair(X, k, seed, math.sqrt(X.level / k))
     return Pair(X.ops.asarray(W[None]), X.ops.asarray(H[None]))
+
+
+def drawn_start(X: Operand, k: int, seed: int) -> Pair:
+    """As `random_start`, but W, which grows with the rows, is drawn where it is needed."""
+    scale = math.sqrt(X.level / k)
+    H = _first_H(X, k, np.random.RandomState(seed), scale)
+    W = X.ops.draw(key_of(seed), X.row_offset, X.local_rows, k, scale, X.dtype)
+    return Pair(W, X.ops.asarray(H[None]))

@@ -79,3 +79,15 @@ KERNEL add_pieces(const T* pieces, long long count, const long long* tasks, long
         target[(blockIdx.y * rows + row) * k + l] = T(sum);
     }
 }
+
+template <typename T>
+KERNEL draw(long long key, long long offset, long long size, double scale, T* out) {
+    for (long long i = first_item(); i < size; i += item_stride()) {
+        unsigned long long z = (unsigned long long)(offset + i) * MIX_STEP + key;
+        z = (z ^ z >> 30) * MIX_FIRST;
+        z = (z ^ z >> 27) * MIX_SECOND;
+        z ^= z >> 31;
+        int sum = small((z & 0xFFFF) + (z >> 16 & 0xFFFF) + (z >> 32 & 0xFFFF) + (z >> 48)) - DRAW_MEAN;
+        out[i] = T(at_least(sum, -sum) * scale);
+    }
+}
