@@ -46,7 +46,9 @@ docs: .venv/dev
 
 test-gpu: .venv/dev
 	$(BIN)/pip install -q -e ".[dev,cuda13]"
-	$(BIN)/pytest -q --real-gpu -m "gpu and not simulated"
+	rm -f build/gpu-tests.xml
+	$(BIN)/pytest -q --real-gpu -m "gpu and not simulated" --junitxml build/gpu-tests.xml; \
+	    status=$$?; $(BIN)/python -m benchmarks.gpu_report build/gpu-tests.xml gpu-report.md && exit $$status
 
 compile-cuda: .venv/dev
 	$(BIN)/python -m tests.cuda.compile

@@ -11,6 +11,7 @@ from benchmarks import (
     costs,
     data,
     earlier,
+    gpu_growth,
     gpu_work,
     limit,
     losses,
@@ -49,6 +50,7 @@ BENCHMARKS = {
         atlas,
         papers,
         gpu_work,
+        gpu_growth,
     )
     for function in module.BENCHMARKS
 }

@@ -22,6 +22,9 @@ from benchmarks.launch import ROOT
 from benchmarks.report import Report
 
 SHORT, LONG = 3, 7
+SWEPT_RANKS = (4, 5, 8, 9, 16, 17, 32, 33, 64, 65, 96, 97, 100, 128)
+"""Those on both sides of each change in how a row is divided, and two more."""
+ROWS, DEGREE, POINTS = 128, 20, 4096
 TOTALS = {
     "instructions": "instructions ",
     "sectors": "sectors ",
@@ -71,18 +74,62 @@ def _busiest_warp(driver: Any, columns: int) -> int:
         driver.busiest.clear()
         ops.sparse_product(X, H)
         ops.kl_product(X, W, H, Guard(1e-9, 0.0), True)
+        ops.synchronize()
     return int(max(driver.busiest.values()))
+
+
+def _issued(calls: Counter[str], kernel: str, launch: Callable[[], Any]) -> int:
+    from gpunmf import _backends
+
+    before = calls.copy()
+    launch()
+    _backends.select("cuda").synchronize()
+    names = (name for name in calls if name.startswith("instructions ") and kernel in name)
+    return sum(calls[name] - before[name] for name in names)
+
+
+def _a_row(calls: Counter[str]) -> dict[str, float]:
+    """Warp instructions for a row; for the neighbours, thread instructions for a pair."""
+    from gpunmf import _backends
+    from gpunmf._backends.records import RowRule, Sweeps
+
+    ops = _backends.select("cuda")
+    rng = np.random.default_rng(0)
+    found = {}
+    for k in SWEPT_RANKS:
+        F = ops.asarray(rng.random((1, ROWS, k), np.float32))
+        one, three = (
+            _issued(
+                calls, "sweep", partial(ops.sweep, F, ops.gram(F), F, 0.0, Sweeps(np.array([n])))
+            )
+            for n in (1, 3)
+        )
+        found[f"sweep, k = {k}"] = (three - one) / 2 / ROWS
+    for k, dtype in ((32, "float32"), (50, "float32"), (32, "float64")):
+        links = sp.random_array((ROWS, ROWS), density=DEGREE / ROWS, rng=rng, dtype=dtype)
+        colour = ops.as_csr(sp.hstack([0 * links, links], "csr"))
+        E = ops.asarray(0.02 * rng.random((1, 2 * ROWS, k)), dtype)
+        given = (ops.gram(E), colour, ops.asarray(np.zeros(ROWS), dtype), RowRule(0, 0.0))
+        issued = _issued(calls, "bsum_unrolled", partial(ops.propose_rows, E, 0, *given))
+        found[f"sBSUM, k = {k}, {dtype}"] = issued / ROWS
+    for order, arrange in (("random", np.asarray), ("sorted", partial(np.sort, axis=0))):
+        points = ops.asarray(arrange(rng.random((POINTS, 4), np.float32)))
+        issued = _issued(calls, "nearest", partial(ops.neighbours, points, 12))
+        found[f"a pair of {order} points"] = 32 * issued / POINTS**2
+    return found
 
 
 def _measure(what: str) -> dict[str, Any]:
     """In a process of its own, in which CuPy is not yet loaded."""
     from tests.cuda import host
 
-    host.install(metered=what == "work")
+    host.install(metered=what in ("work", "rows"))
     import cupy  # noqa: F401
 
     from tests.cuda.host import driver
 
+    if what == "rows":
+        return _a_row(driver.calls)
     cases = _cases()
     if what == "work":
         found: dict[str, Any] = {
@@ -98,7 +145,7 @@ def _measure(what: str) -> dict[str, Any]:
 
 
 def measured(what: str) -> Any:
-    """`what` is "work", or the case of a first fit: one of `_cases`, or "points"."""
+    """`what` is "work", "rows", or the case of a first fit: one of `_cases`, or "points"."""
     command = [sys.executable, "-W", "ignore", "-m", "benchmarks.gpu_work", what]
     return json.loads(subprocess.check_output(command, cwd=ROOT))
 
@@ -109,6 +156,8 @@ def gpu_work(report: Report) -> None:
     report.table("An iteration", [{"case": name} | row for name, row in work["iteration"].items()])
     rows = [{"entries in one row": m, "instructions": n} for m, n in work["busiest"].items()]
     report.table("The busiest warp", rows)
+    rows = [{"work": name, "instructions": n} for name, n in measured("rows").items()]
+    report.table("A row", rows)
     firsts = ("dense", "sparse", "kl", "graph", "points")
     report.table("Modules that a first fit compiles", [{n: measured(n)["modules"] for n in firsts}])
 

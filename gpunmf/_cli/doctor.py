@@ -11,6 +11,8 @@ import scipy.sparse as sp
 
 from gpunmf import __version__, _backends
 from gpunmf._backends import checks
+from gpunmf._backends.cuda.backend import Cuda
+from gpunmf._backends.cuda.large_paths import LARGE_PATHS
 from gpunmf._backends.cupy_loading import BrokenGpuError, NoGpuError, load_cupy
 from gpunmf._backends.protocol import Backend
 from gpunmf._backends.reference import Reference
@@ -38,7 +40,8 @@ _PACKAGES = (
 )
 _SHAPES = ((71, 67, 23), (19, 13, 67))
 """Rows, columns and rank: no multiple of a tile, and too large to be left to NumPy. The second
-rank is beyond a GPU's unrolled kernels."""
+rank is beyond most of a GPU's unrolled kernels."""
+_BEYOND_ALL = (5, 4, 130)
 
 
 def _version(name: str) -> str:
@@ -78,8 +81,13 @@ def _iterations(ops: Backend, dtype: str, form: Callable[[HostArray], Any]) -> l
 
 
 def _mismatch(ops: Backend, name: str, dtype: str) -> float:
+    if name in LARGE_PATHS:
+        assert isinstance(ops, Cuda)
+        with ops.session():
+            return checks.difference(*LARGE_PATHS[name](ops, dtype))
     if name != WHOLE_ITERATIONS:
-        return max(checks.mismatch(ops, name, dtype, *shape) for shape in _SHAPES)
+        shapes = [*_SHAPES, _BEYOND_ALL] if name == "sweep" else _SHAPES
+        return max(checks.mismatch(ops, name, dtype, *shape) for shape in shapes)
     forms = (np.asarray, sp.csr_array)
     pairs = ([_iterations(each, dtype, form) for each in (ops, Reference())] for form in forms)
     return max(checks.difference(*pair) for pair in pairs)
@@ -92,7 +100,7 @@ def doctor(_: Namespace) -> int:
     ops, broken = _find_device()
     failures = 0
     print(f"Kernels on {ops.device} against the reference (the first run compiles them):")
-    for name in (*checks.OPERATIONS, WHOLE_ITERATIONS):
+    for name in (*checks.OPERATIONS, WHOLE_ITERATIONS, *(() if ops.on_host else LARGE_PATHS)):
         errors = {dtype: _mismatch(ops, name, dtype) for dtype in checks.TOLERANCE}
         right = all(error < checks.TOLERANCE[dtype] for dtype, error in errors.items())
         failures += not right

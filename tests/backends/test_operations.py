@@ -10,6 +10,7 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.stats
 
 from gpunmf import _backends
 from gpunmf._backends import checks
@@ -216,3 +217,17 @@ def test_no_backend_inherits_its_oracle():
     for backend in (Cpu, Cuda):
         inherited = [n for n in checks.OPERATIONS if getattr(backend, n) is getattr(Reference, n)]
         assert set(inherited) <= made_of_others
+
+
+def test_drawn_numbers_are_half_normal_and_belong_to_their_places(device):
+    ops = _backends.select(device)
+    with ops.session():
+        whole, part, other = (
+            ops.to_host(ops.draw(key, first, rows, 5, 2.0, np.dtype("f4")))[0]
+            for key, first, rows in ((7, 0, 4000), (7, 1000, 10), (2**61, 0, 4000))
+        )
+    np.testing.assert_array_equal(part, whole[1000:1010])
+    np.testing.assert_array_equal(whole, Reference().draw(7, 0, 4000, 5, 2.0, np.dtype("f4"))[0])
+    assert scipy.stats.kstest(whole.ravel(), scipy.stats.halfnorm(scale=2).cdf).statistic < 0.03
+    columns = np.hstack([whole[1:], whole[:-1], other[1:]])
+    assert abs(np.corrcoef(columns.T) - np.eye(15)).max() < 0.06

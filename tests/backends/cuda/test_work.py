@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.gpu_work import measured
+from benchmarks.gpu_work import SWEPT_RANKS, measured
 
 pytestmark = [pytest.mark.gpu, pytest.mark.simulated]
 BUDGETS = {
@@ -14,6 +14,7 @@ BUDGETS = {
     "graph": (2_200_000, 800_000, 60),
 }
 """Instructions, sectors and launches of an iteration."""
+ROW_BUDGETS = {}
 BUSIEST_WARP = 8000
 """Instructions in a sparse product at k = 20, however long the row."""
 
@@ -36,3 +37,12 @@ def test_an_iteration_keeps_to_its_budget_and_no_warp_is_left_a_long_row():
 @pytest.mark.slow
 def test_a_first_fit_compiles_few_modules(case, most):
     assert 3 < measured(case)["modules"] <= most
+
+
+@pytest.mark.slow
+def test_a_row_keeps_to_its_budget_at_every_rank():
+    found = measured("rows")
+    for name, most in ROW_BUDGETS.items():
+        assert most / 1.25 <= found[name] <= most, name
+    for k in set(SWEPT_RANKS) & {k - 1 for k in SWEPT_RANKS}:
+        assert found[f"sweep, k = {k + 1}"] <= 2.5 * found[f"sweep, k = {k}"], k
