@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import anndata
 import numpy as np
 import scipy.sparse as sp
 
@@ -18,6 +17,12 @@ def counts(rows: int, columns: int) -> Any:
     rng = np.random.default_rng(0)
     programs = rng.gamma(0.3, 2, (RANK, columns))
     return sp.csr_array(rng.poisson(programs[np.arange(rows) % RANK]).astype(np.float32))
+
+
+def _cells(X: Any) -> Any:
+    import anndata  # which loads CuPy, so not before the simulated GPU is in place
+
+    return anndata.AnnData(X)
 
 
 def _ring(rows: int) -> Any:
@@ -36,7 +41,7 @@ def jobs(rows: int, columns: int, iterations: int, restarts: int) -> dict[str, J
     return {
         "dense": lambda device: gpunmf.NMF(RANK, device=device, **fixed).fit(dense),
         "gene_programs": lambda device: gpunmf.gene_programs(
-            anndata.AnnData(X), RANK, n_genes=columns // 2, device=device, **merged
+            _cells(X), RANK, n_genes=columns // 2, device=device, **merged
         ),
         "ConsensusNMF": lambda device: gpunmf.ConsensusNMF(RANK, device=device, **merged).fit(X),
         "KL": lambda device: gpunmf.NMF(RANK, beta_loss=1, device=device, **fixed).fit(X),

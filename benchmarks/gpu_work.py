@@ -88,6 +88,26 @@ def _issued(calls: Counter[str], kernel: str, launch: Callable[[], Any]) -> int:
     return sum(calls[name] - before[name] for name in names)
 
 
+def _an_exact_row(calls: Counter[str]) -> dict[str, float]:
+    """From 0, for mixtures of 8 components over 96 features."""
+    from gpunmf import _backends
+    from gpunmf._backends.records import ExactRule, RowSystem
+
+    ops = _backends.select("cuda")
+    rng = np.random.default_rng(0)
+    planted = rng.gamma(0.5, size=(8, 96))
+    X = rng.poisson(5 * rng.gamma(0.5, size=(ROWS, 8)) @ planted).astype("f4")
+    H = ops.asarray(planted.T[None].copy())
+    zeros = ops.asarray(np.zeros((1, ROWS, 8), "f4"))
+    system = RowSystem(ops.gram(H), ops.wide_product(ops.asarray(X), H))
+    counts = ops.as_csr(sp.csr_array(X))
+    solves = {
+        "exact_rows": partial(ops.exact_rows, zeros, system, ExactRule()),
+        "newton_rows": partial(ops.newton_rows, counts, zeros, H, ops.column_sums(H), ExactRule()),
+    }
+    return {f"{name}, k = 8": _issued(calls, name, solve) / ROWS for name, solve in solves.items()}
+
+
 def _a_row(calls: Counter[str]) -> dict[str, float]:
     """Warp instructions for a row; for the neighbours, thread instructions for a pair."""
     from gpunmf import _backends
@@ -112,6 +132,7 @@ def _a_row(calls: Counter[str]) -> dict[str, float]:
         given = (ops.gram(E), colour, ops.asarray(np.zeros(ROWS), dtype), RowRule(0, 0.0))
         issued = _issued(calls, "bsum_unrolled", partial(ops.propose_rows, E, 0, *given))
         found[f"sBSUM, k = {k}, {dtype}"] = issued / ROWS
+    found |= _an_exact_row(calls)
     for order, arrange in (("random", np.asarray), ("sorted", partial(np.sort, axis=0))):
         points = ops.asarray(arrange(rng.random((POINTS, 4), np.float32)))
         issued = _issued(calls, "nearest", partial(ops.neighbours, points, 12))

@@ -310,7 +310,7 @@ def private_messages():
     factorize(shard(U, Watched(COMM)))
     with pytest.raises(ValueError, match="Negative"):
         factorize(shard(-U, Watched(COMM)))
-    assert made == [MPI.COMM_NULL] * 2
+    assert made == [MPI.COMM_NULL] * 4  # for each call, its own and its guard's
 
 
 def long_messages():

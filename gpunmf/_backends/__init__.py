@@ -3,13 +3,10 @@
 import re
 from typing import Any
 
-import numpy as np
-
 from gpunmf._backends.cupy_loading import NoGpuError
 from gpunmf._backends.machine import ALONE, Share
 from gpunmf._backends.memory import on_gpu
 from gpunmf._backends.protocol import Backend
-from gpunmf._backends.types import HostArray
 
 
 def select(device: str | None, data: Any = None, share: Share = ALONE) -> Backend:

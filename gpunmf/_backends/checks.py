@@ -242,11 +242,6 @@ OPERATIONS: dict[str, Callable[[Backend, Example], Sequence[Array]]] = {
     "colours": lambda ops, e: [
         ops.asarray(ops.colours(e.csr(e.host["M"]), np.argsort(e.host["M"].sum(axis=0))[1:]))
     ],
-    "take_columns": lambda ops, e: [
-        ops.densify(
-            ops.take_columns(e.csr(e.host["X"]), np.arange(0, e.X.shape[1], 2)), 0, e.X.shape[0]
-        )
-    ],
     "neighbours": lambda ops, e: e.nearest(),
 }
 

@@ -26,12 +26,7 @@ PENALTY_NEIGHBOURS = 5
 
 def distinct(points: Dense | Sparse, copies: Copies | None) -> Dense | Sparse:
     """Copies would fill each other's lists of neighbours."""
-    ops = points.ops
-    if copies is None:
-        return points
-    if isinstance(points, Sparse):
-        return Sparse(ops, ops.take_rows(points.csr, copies.firsts))
-    return Dense(ops, ops.xp.take(points.array, ops.asarray(copies.firsts), axis=0))
+    return points if copies is None else points.take_rows(copies.firsts)
 
 
 def _neighbours(points: Dense | Sparse, count: int) -> Neighbours:

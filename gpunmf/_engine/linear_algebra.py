@@ -61,6 +61,7 @@ def _range_basis(X: Operand, width: int, rng: np.random.Generator) -> Array:
     V = ops.asarray(rng.random((1, X.shape[1], width), np.float32) - 0.5, X.dtype)
     for done in range(SVD_ROUNDS + 1):
         U = X.times(V)
+        del V  # before the next is made
         U = orthonormal(ops, U, X.read(X.reduce(ops.gram(U)))[0], eps)
         if done < SVD_ROUNDS:
             V = ops.combine(X.transposed_times(U), 1 / X.summary.magnitude)

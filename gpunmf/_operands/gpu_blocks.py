@@ -22,6 +22,7 @@ from gpunmf._operands.streamed import Streamed
 
 BLOCK_SHARE = 64
 """A block takes at most one part in this many of the free memory."""
+ALLOCATION_UNIT = 512
 MOST_ROWS, MOST_ENTRIES = 2**16, 2**26
 
 
@@ -36,6 +37,11 @@ class _Block:
     transposed_size: int
     held: Dense | Sparse | None
     keeps_transposed: bool = False
+
+
+def _allocated(*sizes: int) -> int:
+    """What arrays of so many bytes take, since the pool rounds each up."""
+    return sum(-(-size // ALLOCATION_UNIT) * ALLOCATION_UNIT for size in sizes)
 
 
 class GpuBlocks(Streamed):
@@ -70,20 +76,20 @@ class GpuBlocks(Streamed):
         ops, itemsize, (_, m) = self.ops, self.dtype.itemsize, self.shape
         if not is_sparse(self.matrix):
             rows = self.matrix[low:high]
-            return _Block(low, high, rows, rows.size * itemsize, 0, None), resident(
+            return _Block(low, high, rows, _allocated(rows.size * itemsize), 0, None), resident(
                 ops, rows, self.dtype, self.unit
             )
         given = Csr(self.matrix.data, self.matrix.indices, self.matrix.indptr, self.shape)
         source = given.rows(low, high, self._ends)
         checked = ops.as_csr(source)
         entries = checked.data.size
-        transposed_size = entries * (itemsize + 2) + 4 * m
+        transposed_size = _allocated(entries * itemsize, 2 * entries, 4 * (m + 1))
         if on_gpu(self.matrix):
             held = self._as_resident(checked)
             is_view = (
                 self.unit == 1 and source.data.dtype == self.dtype and "tidied" not in checked.cache
             )
-            size = 0 if is_view else entries * (itemsize + 4)
+            size = 0 if is_view else _allocated(entries * itemsize, 4 * entries)
             return _Block(low, high, None, size, transposed_size, None), held
         if "tidied" in checked.cache:
             data, indices, indptr = map(
@@ -91,7 +97,7 @@ class GpuBlocks(Streamed):
             )
             source = Csr(data, indices, indptr, checked.shape)
         narrow = ops.narrowed(checked)
-        size = entries * (itemsize + narrow.indices.itemsize) + narrow.indptr.nbytes
+        size = _allocated(entries * itemsize, narrow.indices.nbytes, narrow.indptr.nbytes)
         source = replace(source, cache=narrow.cache)
         return _Block(low, high, source, size, transposed_size, None), self._as_resident(narrow)
 

@@ -134,6 +134,7 @@ def test_every_operation_is_checked_or_is_plumbing():
     tested_by_fits = {
         "transpose",
         "take_rows",
+        "take_columns",
         "densify",
         "add",
         "serial_rows",

@@ -41,7 +41,11 @@ def padded_rank(name, k, dtype):
     if name == "masked_unrolled":
         return round_up(k, 4) if k <= shapes.LARGEST_MASKED else None
     if name == "bsum_unrolled":
-        return round_up(k, 8) if k * np.dtype(dtype).itemsize <= shapes.LONGEST_ROW_BYTES else None
+        return (
+            shapes.row_width(k)
+            if k * np.dtype(dtype).itemsize <= shapes.LONGEST_ROW_BYTES
+            else None
+        )
     largest = shapes.LARGEST_SWEPT if name == "sweep_unrolled" else shapes.LARGEST_UNROLLED
     return shapes.tile_for(np.empty((0, 0, k), dtype)).width if k <= largest else None
 

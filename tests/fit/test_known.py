@@ -112,6 +112,7 @@ def test_bad_known_components(known, options, cause):
     ids=["known", "kl", "mask", "volume", "both"],
 )
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:alpha_volume=1 raises the squared error")
 def test_every_backend_gives_the_cpu_result(on_other_backend, form, options):
     def fit(device):
         return factorize(form(X), 3, 3, n_init=2, device=device, **options)[1]

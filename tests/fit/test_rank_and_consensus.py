@@ -81,8 +81,9 @@ def test_stability_prefers_the_planted_rank():
     assert result.best_rank == 4
     assert result.table["cophenetic"][1] > 0.99
     assert (np.diff(result.table["error"]) < 0).all()
-    with pytest.warns(UserWarning, match="6, is the largest that was tried"):
-        gpunmf.select_rank(uniform(), [1, 5, 6], "stability", n_init=4, random_state=0)
+    four_alike = np.kron(np.eye(4), np.ones((6, 5))) + 0.01 * uniform(24, 20)
+    with pytest.warns(UserWarning, match="4, is the largest that was tried"):
+        gpunmf.select_rank(four_alike, [1, 3, 4], "stability", n_init=8, random_state=0)
 
 
 def test_cophenetic_correlation_of_a_known_tree():

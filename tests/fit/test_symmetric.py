@@ -218,7 +218,9 @@ def test_the_stream_on_every_backend(on_other_backend, form):
 
 def test_colours_are_proper_and_eigenvalues_right_on_a_disconnected_graph():
     M = sp.csr_array(sp.block_diag([generators.gaussian_kernel(60, 3, seed) for seed in range(5)]))
-    colours, (rows, columns) = _backends.greedy_colours(M.indices, M.indptr), M.nonzero()
+    ops = _backends.select("cpu")
+    colours = ops.colours(ops.as_csr(M), np.arange(M.shape[0]))
+    rows, columns = M.nonzero()
     assert (colours[rows] != colours[columns]).all()
     values, _ = leading_eigen(
         stored_similarity(resident(_backends.select("cpu"), M)), 8, np.random.default_rng(0)

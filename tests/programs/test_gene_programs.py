@@ -54,7 +54,7 @@ def test_each_step_is_the_methods():
     a = (T.std(axis=0) / mean)[np.argsort(mean)[-20:]].min()
     inside = [(np.quantile(v, 0.1) < v) & (v < np.quantile(v, 0.9)) for v in (mean, fano)]
     kept = np.sort(np.argsort(fano / (a**2 * mean + np.median(fano[inside[0] & inside[1]])))[-70:])
-    found = genes.survey(COUNTS, Comm())
+    found = genes.survey(_backends.select("cpu"), COUNTS, Comm())
     np.testing.assert_array_equal(genes.overdispersed(found, 70), kept)
 
     U = gpunmf.NMF(4, normalize="sum", random_state=0).fit_transform(C[:, kept] / C[:, kept].std(0))

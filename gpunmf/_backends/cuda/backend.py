@@ -10,8 +10,7 @@ from gpunmf._backends.cuda.arrays import grid_for
 from gpunmf._backends.cuda.divergence_ops import DivergenceOps
 from gpunmf._backends.cuda.exact_ops import ExactOps
 from gpunmf._backends.cuda.graph_ops import GraphOps
-from gpunmf._backends.cuda.product_ops import round_up
-from gpunmf._backends.cuda.shapes import LONGEST_ROW_BYTES, Tile
+from gpunmf._backends.cuda.shapes import LONGEST_ROW_BYTES, Tile, row_width
 from gpunmf._backends.cuda.sweep_ops import SweepOps
 from gpunmf._backends.records import BlockStep, Csr, Proposal, RowRule, Visits
 from gpunmf._backends.types import Array, Factor, Gram, Sums
@@ -43,7 +42,7 @@ class Cuda(SweepOps, DivergenceOps, ExactOps, GraphOps):
         matrix_and_diagonal = (*matrix, self.contiguous(diagonal))
         args: tuple[object, ...]
         if (rule.vector_steps, rule.passes) == (0, 1) and k * E.itemsize <= LONGEST_ROW_BYTES:
-            tile = Tile(round_up(k, 8), sources.threads("bsum_unrolled.cu"))
+            tile = Tile(row_width(k), sources.threads("bsum_unrolled.cu"))
             args = (E, size, start, self.contiguous(gram), *matrix_and_diagonal, rule.l1)
             sums = self._unrolled("bsum_unrolled", old, (*args, old, change), tile, 2)
         else:

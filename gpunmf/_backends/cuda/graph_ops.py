@@ -73,7 +73,7 @@ class GraphOps(ProductOps):
         return Neighbours(np.sqrt(self.to_host(squares)), self.to_host(indices))
 
     def colours(self, X: Csr, order: HostArray) -> HostArray:
-        """In rounds: a node is coloured once its earlier neighbours are (Jones and Plassmann 1993)."""
+        """A node is coloured in the round after its earlier neighbours (Jones and Plassmann)."""
         n = X.shape[0]
         turns = np.full(n, n)
         turns[order] = np.arange(len(order))

@@ -31,6 +31,12 @@ def _transposing(ops: Cuda, dtype: str) -> Results:
     return [ops.native(flipped).get().toarray()], [X.T]
 
 
+def _selecting(ops: Cuda, dtype: str) -> Results:
+    X = _random(dtype, 41, 23, density=0.5)
+    kept = ops.take_columns(ops.as_csr(sp.csr_array(X)), np.arange(1, 23, 3))
+    return [ops.native(kept).get().toarray()], [X[:, 1::3]]
+
+
 def _tidying(ops: Cuda, dtype: str) -> Results:
     """Each row's columns are folded onto a third as many, so they repeat and are out of order."""
     held = ops.as_csr(sp.csr_array(_random(dtype, 41, 24, density=0.5)))
@@ -73,6 +79,7 @@ def _tiles_of_points(ops: Cuda, dtype: str) -> Results:
 
 LARGE_PATHS: dict[str, Callable[[Cuda, str], Results]] = {
     "transposing by blocks": _transposing,
+    "selecting columns": _selecting,
     "tidying by blocks": _tidying,
     "64-bit row pointers": _long_indices,
     "a very long row": _very_long_row,

@@ -30,3 +30,9 @@ def tile_for(F: Factor) -> Tile:
     lanes = power_of_two_from(-(-k * F.itemsize // _OWN_BYTES))
     unit = max(4, lanes * _PACK_BYTES // F.itemsize)
     return Tile(-(-k // unit) * unit, THREADS // lanes)
+
+
+def row_width(k: int) -> int:
+    """For a thread that holds a whole row. A width of 56 spills on sm_90."""
+    unit = 8 if k <= 48 else 16
+    return -(-k // unit) * unit

@@ -141,9 +141,8 @@ class SparseArrays(CupyArrays):
 
     def _aligned(self, X: Csr) -> Csr:
         """A range of rows may start anywhere, and cuSPARSE's routines have faulted on that."""
-        data, indices, indptr = (
-            part.copy() if part.data.ptr % 16 else part for part in (X.data, X.indices, X.indptr)
-        )
+        parts: list[Any] = [X.data, X.indices, X.indptr]
+        data, indices, indptr = (part.copy() if part.data.ptr % 16 else part for part in parts)
         return Csr(data, indices, indptr, X.shape)
 
     def transpose_by_blocks(self, X: Csr, entries: int) -> Csr:

@@ -142,7 +142,7 @@ def test_restarts_of_n_init_upload_no_start(machine, kind):
 def test_a_restart_on_the_compression_takes_few_sparse_products(machine, monkeypatch):
     monkeypatch.setattr(compressed, "LEAST_WORK", 0)
     monkeypatch.setattr(compressed, "LEAST_SAVING", 0)
-    X = gpu_jobs.counts(140, 70)
+    X = gpu_jobs.counts(200, 130)
     product = type(_backends.select("cuda")).sparse_product
     taken = []
 

@@ -115,7 +115,7 @@ PLANTED = {
         "= own[s];",
         "data race",
     ),
-    "early last block": ("thread", "sweep", "== int(gridDim.x) - 1", "== 0", "data race"),
+    "early last block": ("thread", "sweep", "== small(gridDim.x) - 1", "== 0", "data race"),
 }
 
 

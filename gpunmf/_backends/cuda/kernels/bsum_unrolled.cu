@@ -37,14 +37,17 @@ KERNEL bsum_unrolled(T* E, long long size, long long start, const double* grams,
         bool live = small(threadIdx.x) < rows;
         T own = live ? diagonal[top + threadIdx.x] : T(0), norm = 0, gain = 0, moved = 0;
         UNROLL for (int j = 0; j < K; j++) {
-            forget_shared_memory();
-            T product = live && j < k ? line[j] : T(0), pull = G.diagonal[j] * x[j];
+            if (j % 8 == 0) forget_shared_memory();
+            if (live && j < k) line[j] -= l1 / 4 + G.diagonal[j] * x[j];
+            norm += x[j] * x[j];
+        }
+        _Pragma("unroll 1") for (int j = 0; live && j < k; j++) {
+            T pull = 0;
             UNROLL for (int l = 0; l < K; l += Rows::PACK) {
                 Pack<T> pack = pack_at(G.off_diagonal[j] + l);
                 UNROLL for (int e = 0; e < Rows::PACK; e++) pull += pack.at[e] * x[l + e];
             }
-            line[j] = product - l1 / 4 - pull;
-            norm += x[j] * x[j];
+            line[j] -= pull;
         }
         T inner = norm;  // of the old row with the present one
         _Pragma("unroll 1") for (int j = 0; live && j < k; j++) {

@@ -46,16 +46,20 @@ KERNEL nearest(const T* inner, const T* norms, long long top, long long rows, lo
     __syncwarp(WHOLE_WARP);
     const T *line = inner + row * columns, *theirs = norms + left;
     T norm = norms[top + row], worst = list[count - 1].square;
-    int padded = (columns + 31) / 32 * 32, first = at_least(self, 0) / 32 * 32;
-    _Pragma("unroll 1") for (int done = 0; done < padded; done += 32, first = first + 32 < padded ? first + 32 : 0) {
-        int j = first + lane;
-        bool counts = j < columns && j != self;
-        T square = counts ? at_least(norm + theirs[j] - 2 * line[j], T(0)) : infinity;
-        while (unsigned votes = __ballot_sync(WHOLE_WARP, counts && square <= worst)) {
-            int chosen = 31 - __clz(votes);
-            list.insert({__shfl_sync(WHOLE_WARP, square, chosen), left + first + chosen});
-            worst = list[count - 1].square;
-            counts = counts && lane != chosen;
+    int middle = at_least(self, 0) / 32 * 32;
+    _Pragma("unroll 1") for (int half = 0; half < 2; half++) {
+        int end = half ? middle : columns;
+        _Pragma("unroll 1") for (int first = half ? 0 : middle; first < end; first += 32) {
+            unsigned j = at_most(first + lane, columns - 1);
+            T square = at_least(norm + theirs[j] - 2 * line[j], T(0));
+            unsigned votes = __ballot_sync(WHOLE_WARP, square <= worst);
+            while (votes) {
+                int chosen = 31 - __clz(votes), column = first + chosen;
+                T its = __shfl_sync(WHOLE_WARP, square, chosen);
+                if (column < columns && column != self) list.insert({its, left + column});
+                worst = list[count - 1].square;
+                votes &= ~(1u << chosen) & __ballot_sync(WHOLE_WARP, square <= worst);
+            }
         }
     }
 }

@@ -84,7 +84,7 @@ struct alignas(16) SharedGram {
 
 // The same where it would not fit shared memory: `pad_gram` has written it to global memory.
 template <typename T, int K>
-INLINE const SharedGram<T, K>& padded_gram(const double* grams, const T* padded, int k) {
+static INLINE const SharedGram<T, K>& padded_gram(const double* grams, const T* padded, int k) {
     if constexpr (K > LARGEST_SHARED_GRAM) {
         return reinterpret_cast<const SharedGram<T, K>*>(padded)[blockIdx.y];
     } else {
