@@ -1,6 +1,5 @@
 """From `weights`, `mask` and `missing_values` to which entries of X count, and how much."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -17,10 +16,8 @@ from gpunmf._operands.containers import Data
 from gpunmf._operands.inputs import aligned, check_entries, float_type, tidy
 from gpunmf._operands.missing import observed_by_mask, split_missing
 from gpunmf._operands.observed import Lines, Observed
-from gpunmf._operands.on_disk import in_memory
+from gpunmf._operands.on_disk import by_blocks, in_memory
 from gpunmf._warnings import warn
-
-COMPARED_AT_ONCE = 1 << 16
 
 
 class KeptWeights(NamedTuple):
@@ -60,12 +57,6 @@ def _checked(context: Context[FactorOptions], weights: Data) -> Any:
     return sp.csr_array(weights) if weights.shape == (n, m) else weights.toarray()
 
 
-def _slices(array: HostArray) -> Iterator[tuple[slice, HostArray]]:
-    step = max(1, COMPARED_AT_ONCE // array.shape[1])
-    for low in range(0, len(array), step):
-        yield slice(low, low + step), array[low : low + step]
-
-
 def _as_lines(weights: Any, shape: tuple[int, int], comm: Comm) -> Lines | None:
     """If the weights are a row's factor times a column's, which is the same on all ranks."""
     slack = 8 * np.finfo(weights.dtype).eps
@@ -75,7 +66,7 @@ def _as_lines(weights: Any, shape: tuple[int, int], comm: Comm) -> Lines | None:
         columns = weights[rows.argmax()] / rows.max() if rows.any() else np.ones(weights.shape[1])
         if all(
             np.allclose(np.outer(rows[some], columns), block, rtol=slack, atol=0)
-            for some, block in _slices(weights)
+            for some, block in by_blocks(weights)
         ):
             lines = Lines(rows * np.ones(shape[0]), columns * np.ones(shape[1]))
     found = comm.gather(lines and (lines.rows.any(), lines.columns))
