@@ -5,26 +5,19 @@ and has the momentum.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from gpunmf._backends.records import ExactRule, RowSystem, Sweeps
-from gpunmf._backends.types import Factor, Gram
-from gpunmf._operands.base import ByRow, Resident
+from gpunmf._backends.types import Factor
+from gpunmf._operands.base import Resident
 from gpunmf.solvers._base import Solver, Traits, per_restart
 from gpunmf.solvers._half_step import HalfStep, descend
-from gpunmf.solvers._leading import LeadingState
+from gpunmf.solvers._leading import Followed, LeadingState
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair, PairState
 
 SWEEPS_H = 16
-
-
-class _Pass(NamedTuple):
-    W: ByRow
-    gram: Gram
-    cross_H: Factor
 
 
 @dataclass(frozen=True)
@@ -43,12 +36,12 @@ class Fractions(Solver):
         gram = ops.gram(ahead)
         rule = ExactRule(*p.penalty_W, total=p.total)
 
-        def visit(block: Resident, W: Factor) -> _Pass:
+        def visit(block: Resident, W: Factor) -> Followed:
             system = RowSystem(gram, block.times(ahead))
             if block.weighting is not None:
                 system = block.weighting.system(ops, ahead, system.cross)
             W = ops.exact_rows(W, system, rule).factor
-            return _Pass(W, ops.gram(W), block.T.times(W))
+            return Followed(W, ops.gram(W), block.T.times(W))
 
         w = p.X.scan(visit, state.factors.W)
         half = HalfStep(w.W, w.gram, w.cross_H, p.X.column_weighting, p.penalty_H)

@@ -1,13 +1,23 @@
 """The state of a method in which H leads, with momentum, and W is fitted to it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from gpunmf._backends.protocol import Backend
-from gpunmf._backends.types import Factor, HostArray
+from gpunmf._backends.types import Factor, Gram, HostArray
+from gpunmf._operands.base import ByRow
 from gpunmf.solvers._base import column, per_restart
 from gpunmf.solvers._state import OnHost, Pair, PairState
+
+
+class Followed(NamedTuple):
+    """What a pass over X gives: W fitted to the leading H, and what H's own step needs of it."""
+
+    W: ByRow
+    gram: Gram
+    cross_H: Factor
 
 
 @dataclass(slots=True, kw_only=True)

@@ -10,26 +10,19 @@ which makes plain steps tiny. So W is solved for almost exactly, and H alone has
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from gpunmf._backends.records import Sweeps
-from gpunmf._backends.types import Factor, Gram, HostArray
-from gpunmf._operands.base import ByRow, Resident
+from gpunmf._backends.types import Factor, HostArray
+from gpunmf._operands.base import Resident
 from gpunmf.solvers._base import Solver, Traits, per_restart
-from gpunmf.solvers._leading import LeadingState
+from gpunmf.solvers._leading import Followed, LeadingState
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair, PairState
 
 SWEEPS_W, SWEEPS_H = 8, 8
 RIDGE = 1e-6
-
-
-class _Pass(NamedTuple):
-    W: ByRow
-    gram: Gram
-    cross_H: Factor
 
 
 def _following(gram: HostArray, overlap: HostArray) -> HostArray:
@@ -58,10 +51,10 @@ class MinimumVolume(Solver):
         on_host, overlap = p.X.read_all(gram_ahead, ops.gram(state.factors.H - ahead, ahead))
         turn = ops.asarray(_following(on_host, overlap), p.dtype)
 
-        def visit(block: Resident, W: Factor) -> _Pass:
+        def visit(block: Resident, W: Factor) -> Followed:
             how = Sweeps(per_restart(W, SWEEPS_W))
             swept, cross_H = block.sweep_through(ahead, W @ turn, gram_ahead, 0.0, how)
-            return _Pass(swept.updated, swept.gram, cross_H)
+            return Followed(swept.updated, swept.gram, cross_H)
 
         w = p.X.scan(visit, state.factors.W)
         gram = w.gram + ops.asarray(volume.tangent(on_host))
