@@ -252,7 +252,10 @@ class Loop(Generic[Factors]):
         So the slack shrinks with each, and soon only a fit that has all but stopped passes.
         """
         steps = len(run.objectives) - 1
-        if steps == 0 or run.recent[-1] > run.objectives[-1] or run.recent[-2] > run.objectives[-2]:
+        if steps == 0:
+            return False
+        behind = max(run.recent[-1] - run.objectives[-1], run.recent[-2] - run.objectives[-2])
+        if behind > self.problem.noise:  # momentum overshot, so standing still shows nothing
             return False
         tol = self.controls.tol
         return self._stalled(run.objectives, WARM_WINDOW, WARM_SHARE * tol) or self._stalled(

@@ -138,11 +138,12 @@ def test_restarts_of_n_init_upload_no_start(machine, kind):
     assert uploaded[1] - uploaded[0] < 500 * 2 * 8 / 4
 
 
+@pytest.mark.parametrize("shape", [(140, 70), (200, 130)])
 @pytest.mark.slow
-def test_a_restart_on_the_compression_takes_few_sparse_products(machine, monkeypatch):
+def test_a_restart_on_the_compression_takes_few_sparse_products(machine, monkeypatch, shape):
     monkeypatch.setattr(compressed, "LEAST_WORK", 0)
     monkeypatch.setattr(compressed, "LEAST_SAVING", 0)
-    X = gpu_jobs.counts(200, 130)
+    X = gpu_jobs.counts(*shape)
     product = type(_backends.select("cuda")).sparse_product
     taken = []
 
