@@ -23,6 +23,8 @@ from gpunmf.solvers._state import Pair, Warm, joined
 
 LEAST_SAVING = 2.0
 """An iteration on X must cost so many times one on the compression."""
+SPARSE_AND_ALONE = 2.0
+"""Times that, for one fit of a sparse X, which needs few iterations in any case."""
 LEAST_WORK = 1 << 20
 """Of a product with X, for each component. Below this there is little to save."""
 LEAST_SAMPLE_SAVING = 2
@@ -40,14 +42,14 @@ def shared_width(k: int) -> int:
     return subspace_width(2 * k + 8)
 
 
-def pays(p: Problem, k: int, width: int, limits: Controls) -> bool:
+def pays(p: Problem, k: int, width: int, limits: Controls, margin: float = 1.0) -> bool:
     n, m = p.X.shape
     plain = p.loss.is_least_squares and p.X.weighting is None
     thorough = limits.tol > 0 and limits.max_iter >= LEAST_MAX_ITER
     sweeps = (n + m) * (k + 12)
     saving = (p.X.product_cost + sweeps) / ((n + m) * width + sweeps)
     large = p.X.product_cost >= LEAST_WORK and 2 * width <= min(n, m)
-    return plain and thorough and large and saving >= LEAST_SAVING and p.X.level > 0
+    return plain and thorough and large and saving >= margin * LEAST_SAVING and p.X.level > 0
 
 
 def _as_start(run: Run[Pair]) -> Warm:
@@ -148,7 +150,8 @@ def for_restarts(p: Problem, k: int, restarts: int, limits: Controls) -> Compres
 def for_default_start(p: Problem, k: int, limits: Controls) -> Starts[Pair] | None:
     """On the singular vectors that the start needs anyway, if that pays. They are not kept."""
     width = subspace_width(k)
-    if p.penalised or p.fixed or not pays(p, k, width, limits):
+    margin = SPARSE_AND_ALONE if p.X.product_cost < p.X.shape[0] * p.X.shape[1] else 1.0
+    if p.penalised or p.fixed or not pays(p, k, width, limits, margin):
         return None
 
     def start(chosen: Sequence[int]) -> Pair:
