@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpunmf._backends.cpu.fused import LONG_ROW_BYTES, LONGEST_ROW_BYTES
 from gpunmf._backends.cpu.layout import csr_arrays, padded, register
 from gpunmf._backends.cpu.tiled.records import (
     BY_COLUMNS,
@@ -33,6 +34,7 @@ LONGEST_LINE_BYTES = 1 << 15
 """A tile's worth of longer lines leaves the cache, and then separate products are faster."""
 LARGE_SHARE = 50_000_000
 """Multiply-adds that would keep one more thread busy with separate products."""
+UNCACHED_BYTES = 1 << 25
 SIDE_BY_SIDE = 0.8
 LONG_ROWS = 48
 MANY_ENTRIES = 100_000
@@ -100,6 +102,13 @@ def _group(depth: int, like: HostArray) -> int:
     return max(2, min(MOST_GROUP, GROUP_BYTES // (depth * tile_rows(like) * like.itemsize)))
 
 
+def _suits_sweep_through(X: Matrix, k: int) -> bool:
+    """With 512-bit vectors that k fills, it takes long rows from main memory 10 to 20% faster."""
+    long_rows = LONG_ROW_BYTES < X.shape[1] * X.itemsize <= LONGEST_ROW_BYTES
+    filled = register(X) * X.itemsize == 64 and k % 16 == 0
+    return filled and long_rows and X.nbytes > UNCACHED_BYTES and X.flags.c_contiguous
+
+
 def _of_dense(X: Matrix, k: int, threads: int) -> Layout | None:
     """The side whose lines are contiguous holds X, unless those are few and long."""
     row_major = X.strides[1] == X.itemsize
@@ -107,6 +116,8 @@ def _of_dense(X: Matrix, k: int, threads: int) -> Layout | None:
     lines, length = A.shape
     lead = A.strides[0] // A.itemsize
     if not A.flags.aligned or A.strides[1] != A.itemsize or lead < 0:
+        return None
+    if _suits_sweep_through(X, k):
         return None
     size = tile_rows(A)
     across = lines <= FEW_LINES and length >= LONG_LINES * lines
