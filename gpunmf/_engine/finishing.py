@@ -7,7 +7,7 @@ from gpunmf._backends.types import Factor
 from gpunmf._engine.fixed_H import solve_W
 from gpunmf._engine.loop import Controls, Run
 from gpunmf._engine.pruning import Pruning, pruned
-from gpunmf._engine.restarts import default_solver
+from gpunmf._engine.restarts import default_solver, run_from
 from gpunmf._losses.reporting import reported_loss
 from gpunmf.solvers._base import Solver
 from gpunmf.solvers._problems import Problem
@@ -122,3 +122,11 @@ def refitted(
         solve_W(problem, H, controls, solver=solver, measured=True),
         pruning=pruning,
     )
+
+
+def refitted_beside_offsets(problem: Problem, H: Factor, controls: Controls) -> Result:
+    """W and the batches' offsets for a fixed H. The offsets tie the rows together."""
+    p = replace(problem, update_H=False)
+    W = p.ops.xp.zeros((1, p.X.local_rows, H.shape[2]), dtype=H.dtype)
+    run = run_from(p, default_solver(p.loss), Pair(W, H), controls)
+    return Result(run.result.W, H, run.objectives[-1], run)

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from gpunmf._backends.types import HostArray, Matrix
 from gpunmf._engine import diagnosis, merging
-from gpunmf._engine.finishing import Result, refitted
+from gpunmf._engine.finishing import Result, refitted, refitted_beside_offsets
 from gpunmf._engine.fixed_H import exacting
 from gpunmf._engine.loop import DEFAULT_TOL, Run
 from gpunmf._engine.starts.weighted import even_units
@@ -88,6 +88,8 @@ class Pool:
             limits = exacting(problem.loss, options.max_iter, options.tol)
             return refitted(problem, scaled.exact_H(scaled.known), scaled.tightened(limits))
         H = problem.ops.asarray(np.ascontiguousarray(merged.components.T)[None], problem.dtype)
+        if problem.offsets is not None:
+            return refitted_beside_offsets(problem, H, options.transform_controls)
         return refitted(problem, problem.holding(H), scaled.tightened(options.transform_controls))
 
     def settled(self, merged: merging.Consensus) -> Settled:

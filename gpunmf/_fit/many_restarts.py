@@ -4,13 +4,17 @@ import functools
 import math
 from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from gpunmf._backends.types import HostArray
 from gpunmf._engine.finishing import tidied
 from gpunmf._engine.loop import Controls, Run, Starts
 from gpunmf._engine.restarts import default_solver, run_some
 from gpunmf._engine.starts.choice import tool_starts
 from gpunmf._engine.starts.compressed import Compression, for_restarts, shared_width
+from gpunmf._engine.starts.offset import OffsetCompression
 from gpunmf._engine.starts.random import restart_seeds
 from gpunmf._engine.starts.sampled import row_sample, sampled_starts
 from gpunmf._fit.context import Context
@@ -20,9 +24,12 @@ from gpunmf._fit.pairings import Feature, choose_solver, present
 from gpunmf._fit.restart_store import Restart, RestartStore
 from gpunmf._fit.scaling import Scaled, scale
 from gpunmf._fit.weights import KeptWeights, observe
+from gpunmf._operands.base import digest_of
 from gpunmf._operands.comm import Comm
 from gpunmf._operands.containers import Data
+from gpunmf._operands.resident import Sparse
 from gpunmf.solvers._base import Solver
+from gpunmf.solvers._offsets import Offsets
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair
 
@@ -40,6 +47,13 @@ class Task(NamedTuple):
     restart: int
 
 
+class RowBatches(NamedTuple):
+    """`design` is rows by batches, in CSR, with columns of unit length. `sums` is designᵀ X."""
+
+    design: Any
+    sums: HostArray
+
+
 @dataclass(frozen=True)
 class Study:
     """One problem, to be fitted many times. `scaled` is this MPI rank's own, whole copy of it."""
@@ -50,14 +64,14 @@ class Study:
     weights: KeptWeights
     seed: int
     store: RestartStore | None
-    compression: Compression | None
+    compression: Compression | OffsetCompression | None
 
     @property
     def problem(self) -> Problem:
         return self.scaled.problem
 
 
-def _store(scaled: Scaled, compressed: bool) -> RestartStore | None:
+def _store(scaled: Scaled, compressed: bool, batches: RowBatches | None) -> RestartStore | None:
     """Saved files are named by this list, so it may only grow, and only with new options."""
     options = scaled.context.options
     problem = scaled.problem
@@ -68,9 +82,18 @@ def _store(scaled: Scaled, compressed: bool) -> RestartStore | None:
         deciding.append([*problem.penalty_W, *problem.penalty_H])
     if problem.known is not None:
         deciding.append(problem.ops.to_host(problem.known))
+    if batches is not None:
+        deciding.append(digest_of([batches.design.indices, batches.design.data]))
     settings = list(map(as_text, deciding))
     X = scaled.given
     return RestartStore(options.checkpoint, X.digest(), X.shape[1], settings, compressed)
+
+
+def _offsets(scaled: Scaled, batches: RowBatches) -> Offsets:
+    p = scaled.problem
+    D = Sparse(p.ops, p.ops.as_csr(batches.design.astype(p.dtype)))
+    means = np.ascontiguousarray(batches.sums.T / scaled.unit, p.dtype)
+    return Offsets(D, p.ops.asarray(means[None]), float((means.astype(float) ** 2).sum()))
 
 
 def _compresses(
@@ -94,6 +117,7 @@ def open_study(
     weights: Data | None = None,
     known: Data | None = None,
     asked: Set[Feature] = frozenset(),
+    batches: RowBatches | None = None,
 ) -> Study:
     """For the ranks `ks`, which are in order."""
     options = context.options
@@ -102,7 +126,8 @@ def open_study(
     with comm.agreeing():
         observations = observe(alone, weights=weights)
         known = checked_known(alone, known, least_rank=ks[0])
-        features = asked | observations.features | present({Feature.KNOWN: known is not None})
+        given = present({Feature.KNOWN: known is not None, Feature.BATCHES: batches})
+        features = asked | observations.features | given
         solver = choose_solver(options, features)
         all_known = known is not None and len(known) == ks[-1]
         scaled = scale(
@@ -113,7 +138,7 @@ def open_study(
         )
         scaled = with_components(scaled, known, ks[-1])
         compresses = _compresses(context, scaled.problem, solver, ks, features)
-        store = _store(scaled, compresses)
+        store = _store(scaled, compresses, batches)
     if comm.size > 1:
         comm.require_same(
             {"The hash of X": scaled.problem.X.digest()[:12], "known": as_text(known)}
@@ -124,9 +149,11 @@ def open_study(
         with comm.agreeing():
             seed = store.first_seed(seed) if comm.rank == 0 else seed
         seed = comm.first(seed)
-    scaled = replace(scaled, problem=replace(scaled.problem, seed=seed))
+    offsets = None if batches is None else _offsets(scaled, batches)
+    scaled = replace(scaled, problem=replace(scaled.problem, seed=seed, offsets=offsets))
     limits = Controls(options.max_iter, options.tol)
-    compression = Compression(scaled.problem, shared_width(ks[-1]), limits) if compresses else None
+    kind = Compression if batches is None else OffsetCompression
+    compression = kind(scaled.problem, shared_width(ks[-1]), limits) if compresses else None
     return Study(context, scaled, solver, observations.kept, seed, store, compression)
 
 
@@ -163,9 +190,10 @@ def _groups(problem: Problem, k: int, restarts: list[int]) -> Iterator[list[int]
 def _run_tasks(
     study: Study, tasks: list[Task], controls: Controls, on_sample: bool, labelled: bool
 ) -> Iterator[list[Restart]]:
-    problem = study.compression.with_room(study.problem) if study.compression else study.problem
+    problem = study.compression.prepared(study.problem) if study.compression else study.problem
     seeds = restart_seeds(study.seed, study.context.options.n_init)
-    sample = row_sample(problem) if on_sample and tasks and not study.compression else None
+    samples = on_sample and tasks and not study.compression and problem.offsets is None
+    sample = row_sample(problem) if samples else None
     for k in sorted({task.k for task in tasks}):
         drawn_for = functools.partial(tool_starts, k=k, seeds=seeds)
         if study.compression is not None:

@@ -30,6 +30,7 @@ class Feature(enum.Enum):
     SUM_TO_ONE = enum.auto()
     PRUNE = enum.auto()
     NORMALIZE = enum.auto()
+    BATCHES = enum.auto()
     SHUFFLE = enum.auto()
     RESTARTS = enum.auto()
     ONE_START = enum.auto()
@@ -117,6 +118,9 @@ CONFLICTS = (
         "prune needs the Frobenius or Kullback-Leibler loss. Use one of those.",
     ),
     Conflict(
+        {F.BATCHES}, DIVERGENCES, "batch_key needs the Frobenius loss. Use beta_loss='frobenius'."
+    ),
+    Conflict(
         {F.SERIAL_ORDER},
         {F.SHARDED, F.GPU},
         "The cyclic and permuted orders run only on the CPU of one process. Use order='colour'.",
@@ -134,6 +138,7 @@ ABILITY_FOR = {
     F.NEGATIVE: Ability.NEGATIVE,
     F.VOLUME: Ability.VOLUME,
     F.SUM_TO_ONE: Ability.FRACTIONS,
+    F.BATCHES: Ability.OFFSETS,
     F.KNOWN: Ability.KNOWN,
     F.FIXED_H: Ability.FIXED_H,
 }

@@ -28,6 +28,7 @@ class Ability(enum.Enum):
     KNOWN = "known components"
     VOLUME = "alpha_volume"
     FRACTIONS = "sum_to_one=True"
+    OFFSETS = "batch_key"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,13 +25,14 @@ from gpunmf.solvers._fractions import Fractions
 from gpunmf.solvers._half_step import HalfStep, half_step
 from gpunmf.solvers._hals_control import Momentum
 from gpunmf.solvers._hals_state import FixedState, FusedBatch, FusedFixedBatch, HalsState
+from gpunmf.solvers._offsets import Shift
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Crossed, Pair, PairState
 from gpunmf.solvers._volume import MinimumVolume
 
 OF_SWEEPS = frozenset({Ability.MASK, Ability.FIXED_H, Ability.NEGATIVE, Ability.KNOWN})
 WITHOUT_MOMENTUM = Traits(
-    abilities=OF_SWEEPS | {Ability.VOLUME, Ability.FRACTIONS},
+    abilities=OF_SWEEPS | {Ability.VOLUME, Ability.FRACTIONS, Ability.OFFSETS},
     overshoots=True,
     measures_exactly=True,
     reaches_zero=True,
@@ -132,7 +133,7 @@ class HALS(Solver):
     def _batch(self, problem: Problem, state: HalsState) -> Batch:
         """A backend may run the same iterations faster, on plain data that it holds whole."""
         p = problem
-        if not p.shuffle:
+        if not p.shuffle and p.offsets is None:
             caps = control.sweep_caps(p.X, state.gram_H.shape[2], self.max_sweeps)
             rule = HalsRule(
                 SideRule(*p.penalty_W, caps.W),
@@ -164,16 +165,34 @@ class HALS(Solver):
 
         return p.X.scan(visit, s.factors.W, s.W_updated)
 
+    def _sweep_shifted_W(self, p: Problem, s: HalsState, iteration: int, shift: Shift) -> _Pass:
+        H = s.H_extrapolated
+
+        def visit(block: Resident, W: Factor, previous: Factor, added: Factor) -> _Pass:
+            how = self._how(s.sweeps_W, previous, s.momentum, iteration)
+            half = HalfStep(H, s.gram_H, block.times(H) + added, None, p.penalty_W)
+            w = half_step(p, W, half, how, iteration, side=0)
+            cross_H = block.T.times(w.extrapolated)
+            return _Pass(w.updated, w.extrapolated, w.gram, w.changes, cross_H)
+
+        w = p.X.scan(visit, s.factors.W, s.W_updated, shift.times(H))
+        return w._replace(cross_H=w.cross_H + shift.transposed_times(w.extrapolated))
+
     def _step(self, problem: Problem, state: HalsState, iteration: int) -> PairState:
         """Sweep and extrapolate W, then H. If the objective rose, H's momentum is dropped."""
         p = problem
         s = state
-        w = self._sweep_W(p, s, iteration)
+        shift = p.shift(s.factors.W, s.H_extrapolated, iteration)
+        if shift is None:
+            w = self._sweep_W(p, s, iteration)
+        else:
+            w = self._sweep_shifted_W(p, s, iteration, shift)
         half = HalfStep(w.extrapolated, w.gram, w.cross_H, p.X.column_weighting, p.penalty_H)
         how = self._how(s.sweeps_H, s.factors.H, s.momentum, iteration, p.fixed)
         h = half_step(p, s.H_extrapolated, half, how, iteration, side=1)
 
         varying = h.objective + p.penalty_on_W(w.extrapolated) if p.penalised else h.objective
+        varying = varying if shift is None else varying + shift.objective
         rebalances = iteration % control.DRIFT_PERIOD == 0 and self._keeps_balance(p)
         wanted = (varying, w.changes, h.changes, *((w.gram, h.gram) if rebalances else ()))
         varying, changes_W, changes_H, *grams = p.X.read_all(*wanted)
@@ -242,7 +261,7 @@ class FixedHALS(HALS):
 
     def _batch(self, problem: Problem, state: FixedState) -> Batch:  # type: ignore[override]
         p = problem
-        if not (p.shuffle or p.X.weighting or p.comm.size > 1):
+        if not (p.shuffle or p.X.weighting or p.offsets or p.comm.size > 1):
             side = SideRule(*p.penalty_W, min(self.max_sweeps, FIXED_SWEEPS))
             rule = HalsRule(side, side, p.baseline, self.sweep_tol, bool(self.extrapolate))
             fused = p.ops.fused_sweeps(state.gram_H, state.as_iterates(side.most_sweeps), rule)
@@ -256,10 +275,12 @@ class FixedHALS(HALS):
         H = state.factors.H
         count = per_restart(H, min(self.max_sweeps, FIXED_SWEEPS))
         how = self._how(count, s.factors.W, s.momentum, iteration)
-        half = HalfStep(H, s.gram_H, s.cross, p.X.weighting, p.penalty_W)
+        shift = p.shift(s.W_extrapolated, H, iteration)
+        cross = s.cross if shift is None else s.cross + shift.times(H)
+        half = HalfStep(H, s.gram_H, cross, p.X.weighting, p.penalty_W)
         w = half_step(p, s.W_extrapolated, half, how, iteration, side=0)
 
-        varying = p.X.reduce(w.objective)
+        varying = p.X.reduce(w.objective if shift is None else w.objective + shift.objective)
         moved = p.X.reduce(w.changes[:, 0])
         varying, moved = p.X.read_all(varying, moved)
         objective = p.baseline + varying

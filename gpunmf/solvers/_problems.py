@@ -14,6 +14,7 @@ from gpunmf._losses.base import Floors
 from gpunmf._operands.base import Operand
 from gpunmf._operands.comm import Comm
 from gpunmf._operands.similarity import Similarity
+from gpunmf.solvers._offsets import Offsets, Shift
 from gpunmf.solvers._state import Pair
 
 
@@ -79,6 +80,7 @@ class Problem:
     volume: Volume | None = None
     total: float = 0.0
     """What each row of W must sum to, unless it is 0."""
+    offsets: Offsets | None = None
     reserved: int = 0
     """Bytes of the backend's memory that X must leave free, beyond what the solver needs."""
 
@@ -108,6 +110,9 @@ class Problem:
             return H
         known = self.ops.xp.broadcast_to(self.known, (*H.shape[:2], self.fixed))
         return self.ops.xp.concat([known, H[..., self.fixed :]], axis=2)
+
+    def shift(self, W: Factor, H: Factor, iteration: int) -> Shift | None:
+        return None if self.offsets is None else self.offsets.best(W, H, iteration)
 
     @functools.cached_property
     def baseline(self) -> float:

@@ -70,6 +70,6 @@ def default_starts(
     random = functools.partial(tool_starts, k=k, seeds=seeds)
     if shared is None:
         return p, _first_and_rest(p, first, random(p))
-    return shared.with_room(p), _first_and_rest(
+    return shared.prepared(p), _first_and_rest(
         p, first, functools.partial(shared.warmed, k, random)
     )

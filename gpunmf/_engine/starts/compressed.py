@@ -17,6 +17,7 @@ from gpunmf._engine.loop import Controls, Run, Starts
 from gpunmf._engine.restarts import default_solver, run_some
 from gpunmf._engine.starts.sampled import FITTING_W, sampled_rows
 from gpunmf._engine.starts.svd import nndsvd
+from gpunmf._operands.base import Operand
 from gpunmf._operands.factored import standing_for
 from gpunmf.solvers._problems import Problem
 from gpunmf.solvers._state import Pair, Warm, joined
@@ -63,22 +64,28 @@ class Compression:
     problem: Problem
     width: int
     limits: Controls
+    substitute: Operand | None = None
+    """What is compressed in X's place."""
 
-    def with_room(self, p: Problem) -> Problem:
-        """The problem, with memory set aside for this."""
+    @property
+    def X(self) -> Operand:
+        return self.substitute or self.problem.X
+
+    def prepared(self, p: Problem) -> Problem:
+        """The problem that takes these starts, with memory set aside for them."""
         size = (p.X.local_rows + p.X.shape[1]) * self.width * p.dtype.itemsize
         return replace(p, reserved=COPIES * size)
 
     @functools.cached_property
     def singular(self) -> Singular:
         rng = np.random.default_rng(self.problem.seed)
-        return leading_singular(self.problem.X, self.width, rng, self.width)
+        return leading_singular(self.X, self.width, rng, self.width)
 
     @functools.cached_property
     def stand_in(self) -> Problem:
         U, sigma, V = self.singular
         p = self.problem
-        return replace(p, X=standing_for(p.X, U, p.ops.combine(V, sigma)))
+        return replace(p, X=standing_for(self.X, U, p.ops.combine(V, sigma)))
 
     @functools.cached_property
     def sampled_basis(self) -> Factor | None:
@@ -97,7 +104,7 @@ class Compression:
         _, sigma, V = self.singular
         share = sum(p.comm.gather(U.shape[1])) / p.X.shape[0]
         kept = p.X.read(p.X.reduce(p.ops.gram(U)))[0].diagonal() @ sigma**2
-        whole = p.X.summary
+        whole = self.X.summary
         summary = whole._replace(
             total=share * whole.total,
             square=float(kept + share * max(0.0, whole.square - sigma @ sigma)),
