@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gpunmf._io.read import read_matrix
     from gpunmf._operands.comm import Sharded
     from gpunmf._programs.annotated import gene_programs
+    from gpunmf._programs.new_cells import project_programs
 
 __version__ = "0.3.0"
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "load",
     "match_components",
     "non_negative_factorization",
+    "project_programs",
     "read_matrix",
     "select_rank",
     "solvers",
@@ -49,6 +51,7 @@ _HOMES = {
     "select_rank": "_estimators.rank_selection",
     "RankSelection": "_estimators.rank_selection",
     "gene_programs": "_programs.annotated",
+    "project_programs": "_programs.new_cells",
     "match_components": "_estimators.matching",
     "load": "_estimators.model_files",
     "read_matrix": "_io.read",

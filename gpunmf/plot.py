@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,8 +11,10 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from gpunmf._backends.memory import to_host
+from gpunmf._estimators.results import programs_key
 from gpunmf._extras import require
 from gpunmf._fonts import font_for
+from gpunmf._operands.containers import is_anndata
 
 __all__ = ["components", "convergence", "rank_curve", "similarity", "top_features"]
 
@@ -44,6 +46,8 @@ def _whole_ticks(axis: Any) -> None:
 
 
 def _components_of(model: Any) -> Any:
+    if is_anndata(model):
+        raise TypeError("An AnnData's programmes are drawn by top_features and rank_curve.")
     return np.asarray(to_host(getattr(model, "components_", model)))
 
 
@@ -147,6 +151,46 @@ def components(
     return ax.figure
 
 
+class _Bars(NamedTuple):
+    """Of one component, the highest first."""
+
+    title: str
+    names: list[Any]
+    heights: Any
+
+
+def _top_genes(genes: Any, scores: Any, n: int) -> list[_Bars]:
+    pairs = enumerate(zip(genes, scores, strict=True))
+    return [_Bars(f"program_{j}", list(names[:n]), heights[:n]) for j, (names, heights) in pairs]
+
+
+def _heaviest(model: Any, names: Sequence[str] | None, n: int) -> list[_Bars]:
+    prefix = "component "
+    if hasattr(model, "top_scores"):
+        return _top_genes(model.top_genes, model.top_scores, n)
+    if is_anndata(model):
+        key = programs_key(model, "model")
+        kept = model.uns[key]
+        if "top_scores" in kept and (names is None or f"{key}_scores" not in model.varm):
+            return _top_genes(kept["top_genes"], kept["top_scores"], n)
+        names = model.var_names if names is None else names
+        model = model.varm[f"{key}_scores"].T
+        prefix = "program_"
+    H = _components_of(model)
+    labels = list(
+        getattr(model, "feature_names_in_", range(H.shape[1])) if names is None else names
+    )
+    if len(labels) != H.shape[1]:
+        raise ValueError(
+            f"There are {len(labels)} names for {H.shape[1]} features. Give one for each."
+        )
+    tops = np.argsort(-H, axis=1, kind="stable")[:, :n]
+    return [
+        _Bars(title, [labels[i] for i in top], row[top])
+        for title, row, top in zip(_titles(model, len(H), prefix), H, tops, strict=True)
+    ]
+
+
 def top_features(
     model: Any, names: Sequence[str] | None = None, n: int = 8, *, ax: Any = None
 ) -> Any:
@@ -154,8 +198,8 @@ def top_features(
 
     Parameters
     ----------
-    model : a fitted estimator, or an array of shape (n_components, n_features)
-        Whose components to draw.
+    model : a fitted estimator, an AnnData, or an array of shape (n_components, n_features)
+        Whose components to draw. An AnnData's gene programmes are drawn by their scores.
     names : sequence of str, optional
         By default the model's `feature_names_in_`, or the features' numbers.
     n : int, default=8
@@ -169,35 +213,36 @@ def top_features(
     >>> X = np.array([[1.0, 0, 2], [2, 0, 4], [0, 3, 1], [1, 3, 3]])
     >>> figure = gpunmf.plot.top_features(gpunmf.NMF(2).fit(X), ["CD4", "CD8A", "ACTB"], n=2)
     """
-    H = _components_of(model)
-    labels = list(
-        getattr(model, "feature_names_in_", range(H.shape[1])) if names is None else names
-    )
-    if len(labels) != H.shape[1]:
-        raise ValueError(
-            f"There are {len(labels)} names for {H.shape[1]} features. Give one for each."
-        )
+    charts = _heaviest(model, names, n)
     if ax is None:
-        across = min(len(H), 5 if len(H) > 8 else 4)
-        down = math.ceil(len(H) / across)
+        across = min(len(charts), 5 if len(charts) > 8 else 4)
+        down = math.ceil(len(charts) / across)
         size = (2.5 * across, (0.7 + 0.2 * n) * down)
         ax = require("matplotlib.pyplot", "plot").subplots(
             down, across, figsize=size, layout="constrained"
         )[1]
     panels = np.ravel(ax)
-    tops = np.argsort(-H[: len(panels)], axis=1, kind="stable")[:, :n][:, ::-1]
-    font = font_for(_short(labels[i]) for i in tops.flat)
-    titles = _titles(model, len(H), "component ")
-    for panel, row, top, title in zip(panels, H, tops, titles, strict=False):
-        top = top[row[top] > 0]
-        panel.barh(range(len(top)), row[top])
+    font = font_for(_short(name) for chart in charts[: len(panels)] for name in chart.names)
+    for panel, (title, labels, heights) in zip(panels, charts, strict=False):
+        top = np.flatnonzero(heights > 0)[::-1]
+        panel.barh(range(len(top)), heights[top])
         panel.set_yticks(range(len(top)), [_short(labels[i]) for i in top], **_PLAIN, **font)
         panel.set_title(title, fontsize=10, **_PLAIN, **font_for([title]))
         panel.tick_params(labelsize=8)
         panel.spines[["top", "right"]].set_visible(False)
-    for panel in panels[len(H) :]:
+    for panel in panels[len(charts) :]:
         panel.set_axis_off()
     return panels[0].figure
+
+
+def _program_ranks(by_rank: Mapping[str, Any], kept: int, ax: Any) -> Any:
+    ranks = by_rank["rank"]
+    for side, name, colour in ((ax, "stability", "C0"), (ax.twinx(), "error", "C1")):
+        side.plot(ranks, by_rank[name], marker="o", color=colour)
+        side.set_ylabel(name, color=colour)
+    ax.axvline(kept, color="grey", linestyle=":")
+    ax.set(xlabel="rank", xticks=ranks[:: math.ceil(len(ranks) / 12)], title=f"Rank {kept} is kept")
+    return ax.figure
 
 
 def rank_curve(result: Any, *, ax: Any = None) -> Any:
@@ -207,8 +252,8 @@ def rank_curve(result: Any, *, ax: Any = None) -> Any:
 
     Parameters
     ----------
-    result : RankSelection
-        What `select_rank` returned.
+    result : RankSelection or AnnData
+        What `select_rank` returned, or what `gene_programs` has run on.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default in a new figure.
 
@@ -219,7 +264,15 @@ def rank_curve(result: Any, *, ax: Any = None) -> Any:
     >>> X = rng.poisson(20 * rng.gamma(0.5, size=(60, 2)) @ rng.gamma(0.5, size=(2, 30)))
     >>> figure = gpunmf.plot.rank_curve(gpunmf.select_rank(X, [1, 2, 3], random_state=0))
     """
-    ax, table = _axes(ax), result.table
+    if is_anndata(result):
+        kept = result.uns[programs_key(result, "result")]
+        if "ranks" not in kept:
+            raise ValueError(
+                "These cells were projected, and no rank was tried. Pass the reference."
+            )
+        return _program_ranks(kept["ranks"], kept["n_components"], _axes(ax))
+    ax = _axes(ax)
+    table = result.table
     names = [
         name
         for name in ("held_out_error", "training_error", "silhouette", "cophenetic")

@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -19,9 +20,10 @@ from gpunmf._io.read import read
 from gpunmf._operands.comm import Comm, Sharded
 from gpunmf._operands.containers import Named, Names
 from gpunmf._operands.on_disk import OnDisk, by_blocks, in_memory
+from gpunmf._programs.counts import likeliest_counts
 
 _READING = ("key", "format", "header", "row_names", "encoding", "decimal", "drop", "feature_type")
-_INPUTS = ("file", "known", "weights", "compare")
+_INPUTS = ("file", "known", "weights", "compare", "batch_key")
 MISSING = {None: None, "nan": np.nan, "zero": 0}
 
 
@@ -33,6 +35,8 @@ def transposed(data: Matrix) -> Matrix:
         column_names=data.row_names,
         _sides=data._sides[::-1],
         _image=None,
+        _obs=data._var,
+        _var=data._obs,
     )
 
 
@@ -64,7 +68,8 @@ class Command:
                 skipped = ["summary.png"] if getattr(args, "no_figure", False) else []
                 inputs = [path for name in _INPUTS if (path := getattr(args, name, None))]
                 self.results = Results(args.output, files, skipped, args.force, inputs)
-            self.data = read(Reading(Path(args.file), **options | needs))
+            self.reading = Reading(Path(args.file), **options | needs)
+            self.data = read(self.reading)
             self.data = transposed(self.data) if args.transpose else self.data
         self._describe()
 
@@ -86,13 +91,22 @@ class Command:
         data = self.data
         with self.comm.agreeing():
             if data._other_keys and X.shape[0] and next(by_blocks(X))[1].min() < 0:
-                usual = [key for key in ("raw", "counts") if key in data._other_keys]
-                other = (usual or data._other_keys)[0]
                 raise ValueError(
                     f"{data._kind} has negative values, so it was probably scaled. "
-                    f"The file also holds {', '.join(data._other_keys)}: "
-                    f"try its {other} layer with --key {other}."
+                    f"{self.other_layers()}"
                 )
+
+    def other_layers(self) -> str:
+        """Advice on the file's other matrices, which names the likeliest to hold counts."""
+
+        def matrix_of(key: str) -> Any:
+            with warnings.catch_warnings(action="ignore"):
+                return read(replace(self.reading, key=key, should_stream=True, notes=[])).X
+
+        others = self.data._other_keys
+        usual = [key for key in ("raw", "counts") if key in others]
+        other = (likeliest_counts(others, matrix_of) or usual or others)[0]
+        return f"The file also holds {', '.join(others)}: try its {other} layer with --key {other}."
 
     def say(self, text: str) -> None:
         """Names come from the user's file, so none may steer the terminal."""

@@ -88,19 +88,13 @@ def draw_clusters(figure: Any, model: Any) -> None:
         plot.similarity(model, ax=right)
 
 
-def draw_programs(figure: Any, found: Programs, genes: list[str]) -> None:
+def draw_programs(figure: Any, found: Programs) -> None:
     left, right = figure.subfigures(1, 2, width_ratios=[1, 2])
     upper, lower = left.subplots(2, 1, height_ratios=[1, 1.6])
-    ranks, k = found.by_rank["rank"], len(found.spectra)
-    for ax, name, colour in ((upper, "stability", "C0"), (upper.twinx(), "error", "C1")):
-        ax.plot(ranks, found.by_rank[name], marker="o", color=colour)
-        ax.set_ylabel(name, color=colour)
-    upper.axvline(k, color="grey", linestyle=":")
-    upper.set(xlabel="rank", xticks=ranks[:: math.ceil(len(ranks) / 12)], title=f"Rank {k} is kept")
+    k = len(found.spectra)
+    plot._program_ranks(found.by_rank, k, upper)
     plot.similarity(1 - found.merged.distances**2 / 2, found.merged.labels, ax=lower)
     lower.set(xlabel="restarts' components, by programme", ylabel=None, title="Agreement")
     lower.set_aspect("auto")  # a fixed shape would push the upper panel's label off the figure
     panels = _panels(right, k, "Top genes by score")
-    plot.top_features(found.scores, genes, ax=panels)
-    for j, panel in enumerate(np.ravel(panels)[:k]):
-        panel.set_title(f"program {j}", fontsize=10)
+    plot.top_features(found.reference, ax=panels)

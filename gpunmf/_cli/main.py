@@ -16,6 +16,9 @@ PREPARATIONS = ("tfidf", "log1p", "unit-variance", "clip")
 _FLAGS = {
     "NMF(missing_values=np.nan)": "--missing nan",
     "NMF(allow_negative=True)": "--allow-negative",
+    "pass batch_key=": "pass --batch-key ",
+    "batch_key needs the Frobenius loss. Use beta_loss=": "--batch-key needs --loss ",
+    "as gene_symbols": "as --gene-symbols",
     "Pass weights=,": "Pass --weights,",
     "clip them at 0": "clip them at 0 with --prepare clip",
     "Raise max_iter, or tol,": "Raise --max-iter, or --tol,",
@@ -203,11 +206,38 @@ def _add_programs(programs: argparse.ArgumentParser) -> None:
     _add_data(programs)
     programs.add_argument("-k", type=_ranks, required=True, help="8, 5:12 (both included) or 5,8")
     group = _add_fitting(programs, one_model=False)
-    group.add_argument(
-        "--genes", "--n-genes", dest="n_genes", type=_count, metavar="N", help="default: 2000"
-    )
     group.add_argument("--density-threshold", type=float, metavar="X", help="default: 0.5")
+    group = _add_cells(programs)
+    group.add_argument(
+        "--genes",
+        action=_Names,
+        nargs=1,
+        metavar="N|NAMES",
+        help="how many to select (default: 2000); or names, a file of them, or a column of var",
+    )
+    group.add_argument("--n-genes", type=_count, metavar="N", help="the same as --genes N")
+    group.add_argument(
+        "--exclude",
+        action=_Names,
+        nargs=1,
+        metavar="NAMES",
+        help="genes to leave out: names, patterns such as 'MT-*', a file, or a column of var",
+    )
+    group.add_argument(
+        "--min-cells", type=int, metavar="N", help="leave out genes seen in fewer; default: 3"
+    )
+
+
+def _add_cells(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("cells and genes, for gene programmes")
     group.add_argument("--layer", dest="key", help="the same as --key")
+    group.add_argument(
+        "--batch-key",
+        metavar="COLUMN|FILE",
+        help="each cell's sample: a column of obs, or a table of cells and their batches",
+    )
+    group.add_argument("--gene-symbols", metavar="COLUMN", help="of var, to call genes by")
+    return group
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -244,10 +274,13 @@ def _parser() -> argparse.ArgumentParser:
     _add_programs(
         command("programs", "find gene programmes in single-cell counts: tables and a figure")
     )
-    transform = command("transform", "apply a saved model to new samples: W.csv")
-    transform.add_argument("model", metavar="MODEL", help="a model.npz that fit wrote")
+    transform = command("transform", "apply a saved model to new samples: W.csv, or usages.csv")
+    transform.add_argument(
+        "model", metavar="MODEL", help="a model.npz that fit wrote, or the folder of programs"
+    )
     _add_data(transform)
     transform.add_argument("--weights", metavar="FILE", help="of each entry, row or column")
+    _add_cells(transform)
     command("doctor", "show versions and devices, and check every kernel")
     return parser
 

@@ -2,15 +2,19 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+from gpunmf import _archive
 from gpunmf._cli.command import Command, component_names, with_columns
+from gpunmf._cli.programs import project_cells
 from gpunmf._cli.side_files import given_weights
 from gpunmf._estimators.minibatch import MiniBatchNMF
 from gpunmf._estimators.model_files import load
 from gpunmf._estimators.nmf import NMF
 from gpunmf._operands.comm import Comm
 from gpunmf._operands.labels import covers, places_of, spelt_alike
+from gpunmf._programs import reference
 
 
 def _in_model_order(command: Command, model: Any, fitted: list[str]) -> Any:
@@ -37,7 +41,15 @@ def _in_model_order(command: Command, model: Any, fitted: list[str]) -> Any:
 
 
 def transform(args: Namespace, comm: Comm) -> None:
-    model = load(args.model, args.device)
+    path = Path(args.model)
+    if (path / "model.npz").is_file():
+        path = path / "model.npz"
+    elif path.is_dir() or _archive.holds(path, reference.KIND):
+        project_cells(args, comm)
+        return
+    if args.batch_key or args.gene_symbols:
+        raise ValueError("--batch-key and --gene-symbols are for gene programmes. Leave them out.")
+    model = load(path, args.device)
     if not hasattr(model, "transform"):
         raise ValueError(
             f"A {type(model).__name__} cannot place new samples. Run cluster on all of them."

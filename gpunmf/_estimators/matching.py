@@ -1,6 +1,7 @@
 """`match_components`."""
 
 import collections
+import itertools
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from gpunmf._backends.types import HostArray
 from gpunmf._estimators.results import Profiles, profiles_of
 from gpunmf._fit.components import sizes
+from gpunmf._operands.containers import is_anndata
 from gpunmf._operands.labels import are_names, spelt_alike
 from gpunmf._warnings import warn
 
@@ -29,6 +31,21 @@ def _facing(table: Profiles, features: list[Any] | None) -> Profiles:
     wanted = set(_keys(features))
     turned = are_names(table.labels) and not wanted.isdisjoint(_keys(table.labels))
     return table.transposed() if turned and wanted.isdisjoint(_keys(table.features)) else table
+
+
+def _face_to_face(a: Profiles, b: Profiles) -> tuple[Profiles, Profiles]:
+    b = _facing(b, a.features)
+    return _facing(a, b.features), b
+
+
+def _spellings(source: Any, name: str) -> list[Profiles]:
+    """An AnnData's genes may have symbols too."""
+    ways = (False, True) if is_anndata(source) else (False,)
+    return [profiles_of(source, name, by_symbol) for by_symbol in ways]
+
+
+def _overlap(pair: tuple[Profiles, Profiles]) -> int:
+    return len(set(_keys(pair[0].features)) & set(_keys(pair[1].features)))
 
 
 def _shared_columns(a: Profiles, b: Profiles) -> tuple[HostArray, HostArray]:
@@ -88,9 +105,8 @@ def match_components(A: Any, B: Any) -> pd.DataFrame:
     0  0  water     1.0
     1  1   soil     1.0
     """
-    a = profiles_of(A, "A")
-    b = _facing(profiles_of(B, "B"), a.features)
-    a = _facing(a, b.features)
+    spellings = itertools.product(_spellings(A, "A"), _spellings(B, "B"))
+    a, b = max(itertools.starmap(_face_to_face, spellings), key=_overlap)
     left, right = map(_unit_rows, _shared_columns(a, b))
     cosines = np.clip(left @ right.T, -1, 1)
     rows, columns = linear_sum_assignment(cosines, maximize=True)

@@ -1,5 +1,6 @@
 """The components of whatever a user holds: a model, an AnnData with programmes, or a table."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,11 +24,16 @@ class Profiles(NamedTuple):
         return Profiles(self.values.T, labels, self.labels if are_names(self.labels) else None)
 
 
-def programs_key(adata: Any, name: str) -> str:
-    """The `key_added` of an AnnData's programmes: the default, or else the only one."""
-    keys = [key for key in adata.uns if f"{key}_spectra" in adata.varm]
-    if "nmf" in keys or len(keys) == 1:
-        return "nmf" if "nmf" in keys else str(keys[0])
+def programs_key(adata: Any, name: str, preferred: str = "nmf") -> str:
+    """The `key_added` of an AnnData's programmes: the preferred, the default, or the only one."""
+    keys = [
+        key
+        for key, kept in adata.uns.items()
+        if f"{key}_spectra" in adata.varm or (isinstance(kept, Mapping) and "top_scores" in kept)
+    ]
+    for key in (preferred, "nmf", *(keys if len(keys) == 1 else ())):
+        if key in keys:
+            return str(key)
     if not keys:
         raise ValueError(f"{name} is an AnnData with no programmes. Run gene_programs on it first.")
     raise ValueError(
@@ -35,10 +41,22 @@ def programs_key(adata: Any, name: str) -> str:
     )
 
 
-def _as_named(source: Any, name: str) -> Any:
+def _programs_of(adata: Any, name: str, by_symbol: bool) -> Named:
+    """Projected cells have the reference's spectra, of its selected genes."""
+    key = programs_key(adata, name)
+    kept = adata.uns[key]
+    names = list(kept["names"]) if "names" in kept else None
+    if f"{key}_spectra" not in adata.varm:
+        genes = kept["reference"]["symbols" if by_symbol else "genes"]
+        return Named(kept["reference"]["spectra"], Names(names, list(genes)))
+    column = kept.get("params", {}).get("gene_symbols")
+    genes = adata.var[column].astype(str) if by_symbol and column in adata.var else adata.var_names
+    return Named(np.asarray(adata.varm[f"{key}_spectra"]).T, Names(names, genes.tolist()))
+
+
+def _as_named(source: Any, name: str, by_symbol: bool) -> Any:
     if is_anndata(source):
-        spectra = source.varm[f"{programs_key(source, name)}_spectra"]
-        return Named(np.asarray(spectra).T, Names(columns=source.var_names.tolist()))
+        return _programs_of(source, name, by_symbol)
     if hasattr(source, "column_names") and hasattr(source, "X"):
         return Named(source.X, Names(source.row_names, source.column_names))
     if not hasattr(source, "get_params"):
@@ -51,9 +69,9 @@ def _as_named(source: Any, name: str) -> Any:
     return Named(source.components_, Names([*known, *range(len(known), k)], features))
 
 
-def profiles_of(source: Any, name: str) -> Profiles:
-    """`name` is the argument's, for messages."""
-    source = _as_named(source, name)
+def profiles_of(source: Any, name: str, by_symbol: bool = False) -> Profiles:
+    """`name` is the argument's, for messages. `by_symbol` heeds an AnnData's `gene_symbols`."""
+    source = _as_named(source, name, by_symbol)
     values = to_host(clean(source, name))
     check_entries(values, None, name, signed=True)
     values = np.asarray(values.toarray() if is_sparse(values) else values, float)

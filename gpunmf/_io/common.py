@@ -42,6 +42,9 @@ class Matrix:
     _other_keys: tuple[str, ...] = ()
     _feature_types: list[str] | None = None
     _image: tuple[int, int] | None = None
+    _obs: Any = None
+    _var: Any = None
+    """Data frames of what an AnnData knows of the rows and of the columns."""
 
 
 @dataclass
@@ -156,13 +159,15 @@ def keeping(matrix: Matrix, rows: HostArray | None, columns: HostArray | None) -
 
     if rows is not None and not rows.all():
         X = matrix.X[np.flatnonzero(rows)]
-        matrix = replace(matrix, X=X, row_names=kept(matrix.row_names, rows), _image=None)
+        obs = None if matrix._obs is None else matrix._obs[rows]
+        matrix = replace(matrix, X=X, row_names=kept(matrix.row_names, rows), _image=None, _obs=obs)
     if columns is not None and not columns.all():
         matrix = replace(
             matrix,
             X=matrix.X[:, np.flatnonzero(columns)],
             column_names=kept(matrix.column_names, columns),
             _feature_types=kept(matrix._feature_types, columns),
+            _var=None if matrix._var is None else matrix._var[columns],
         )
     return matrix
 

@@ -122,6 +122,8 @@ def _anndata(reading: Reading, items: dict[str, Any]) -> Matrix:
         CELLS_AND_GENES,
         tuple(other for other in places if other != name),
         texts(genes["feature_types"]) if "feature_types" in genes else None,
+        _obs=cells,
+        _var=genes,
     )
 
 

@@ -1,8 +1,13 @@
 """Matching the names of rows and columns, which some fields spell in more than one way."""
 
+import fnmatch
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any
+
+import numpy as np
+
+from gpunmf._backends.types import HostArray
 
 _MUTATION = re.compile(r"([ACGT])>([ACGT])[ _:,.\t]+([ACGT])\1([ACGT])")
 """A substitution and then its three bases, as in `C>A ACA`."""
@@ -10,6 +15,23 @@ _CELL = r"(^|[;\t\r\n])"
 _RUNS = r"(?=\s*[\"']*[-+=@＝＋－＠])(?!-?\d+(\.\d+)?$)"
 _FORMULA = re.compile(_CELL + _RUNS)
 _ESCAPED = re.compile(f"{_CELL}'{_RUNS}")
+_OF_EXPRESSIONS = re.compile(r"[\^$|\\\[(]|\.[*+]")
+"""Signs that a regular expression has, and a name with wildcards does not."""
+
+
+def is_pattern(text: str | re.Pattern[str]) -> bool:
+    return not isinstance(text, str) or bool(_OF_EXPRESSIONS.search(text) or set(text) & set("*?"))
+
+
+def matching(pattern: str | re.Pattern[str], names: Iterable[Any]) -> HostArray:
+    """Marks the names that fit wildcards, as in `MT-*`, or that hold a regular expression."""
+    if isinstance(pattern, str) and not _OF_EXPRESSIONS.search(pattern):
+        pattern = "^" + fnmatch.translate(pattern)
+    try:
+        search = re.compile(pattern).search
+    except re.error:  # a name with a stray bracket, which the caller reports as unknown
+        search = re.compile(f"^{re.escape(str(pattern))}$").search
+    return np.array([search(str(name)) is not None for name in names], bool)
 
 
 def escaped(name: Any) -> str:

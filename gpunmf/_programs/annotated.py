@@ -1,57 +1,61 @@
 """`gene_programs`: from an AnnData's counts, and back into it."""
 
+import itertools
+import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gpunmf._archive import PathLike
 from gpunmf._fit.rules import NONE, TEXT, Seed
 from gpunmf._operands.collective import collective
 from gpunmf._operands.comm import Comm
-from gpunmf._operands.containers import check_viewed, is_anndata
-from gpunmf._operands.inputs import clean
-from gpunmf._operands.on_disk import by_blocks
-from gpunmf._programs.job import NAME, Counts, ProgramOptions, find_programs
+from gpunmf._operands.labels import are_names
+from gpunmf._programs.counts import Counts
+from gpunmf._programs.job import NAME, ProgramOptions, Programs, find_programs
+from gpunmf._programs.layers import layer_of
+from gpunmf._programs.reach import cells_led
 from gpunmf._warnings import warn
 from gpunmf.solvers._base import Solver
 
 
-def _raw(adata: Any) -> list[str]:
-    return [] if adata.raw is None else ["raw"]
+def _as_parameter(value: Any) -> Any:
+    """In a form that an h5ad file can hold."""
+    if np.isscalar(value):
+        return value
+    return np.array(list(map(str, value)), object) if isinstance(value, list) else repr(value)
 
 
-def _matrix(adata: Any, layer: str | None) -> Any:
-    """Left where it is: in memory, on a GPU or on disk."""
-    if layer is not None and layer not in adata.layers and (layer != "raw" or adata.raw is None):
-        choices = [*adata.layers, *_raw(adata)]
-        raise ValueError(f"adata has no layer {layer!r}. Use one of {choices}, or None for X.")
-    if layer is None or layer in adata.layers:
-        source = adata if layer is None else adata.layers[layer]
-        return clean(source, "adata", untidy=True, on_disk=True)
-    X = clean(adata.raw.X, "adata.raw", untidy=True, on_disk=True)
-    if adata.raw.var_names.equals(adata.var_names):
-        return X
-    if not adata.raw.var_names.is_unique or not adata.var_names.isin(adata.raw.var_names).all():
-        raise ValueError("adata.raw's genes cannot be matched by name. Pass adata.raw.to_adata().")
-    return X[:, adata.raw.var_names.get_indexer(adata.var_names)]
+def _listed(genes: Any, adata: Any, counts: Counts) -> Any:
+    """An iterator is read once. Marks become names where their order is not that of the counts."""
+    if isinstance(genes, str) or not isinstance(genes, Iterable):
+        return genes
+    entries = list(genes)
+    if pd.api.types.infer_dtype(entries) != "boolean":
+        return entries
+    named = isinstance(genes, pd.Series) and are_names(genes.index.tolist())
+    names = (genes.index if named else adata.var_names).tolist()  # type: ignore[attr-defined]
+    if len(names) != len(entries) or names == counts.gene_names:
+        return entries
+    return list(itertools.compress(names, entries))
 
 
-def _holds_counts(adata: Any, layer: str | None) -> bool:
-    try:
-        _, block = next(by_blocks(_matrix(adata, layer)[:100]))
-    except ValueError:
-        return False
-    values = block.data if hasattr(block, "nnz") else block
-    return bool(values.any() and (values == np.abs(np.rint(values))).all())
-
-
-def _cure(adata: Any, layer: str | None) -> str:
-    others = [None, *adata.layers, *_raw(adata)]
-    for other in (other for other in others if other != layer):
-        if _holds_counts(adata, other):
-            return f"Pass layer={other!r}, which holds counts."
-    return "Keep the counts in a layer before normalising, and pass its name as layer=."
+def _summary(found: Programs) -> dict[str, Any]:
+    summary = {
+        "n_components": len(found.spectra),
+        "names": np.array(found.names, object),
+        "stability": found.merged.stability,
+        "n_cells": cells_led(found.usages),
+        "top_genes": found.reference.top_genes,
+        "top_scores": found.reference.top_scores,
+        "ranks": found.by_rank,
+        "reference": found.reference.as_dict(),
+    }
+    if found.batch_usage is not None:
+        summary |= {"batches": found.reference.batches, "batch_usage": found.batch_usage}
+    return summary
 
 
 @collective
@@ -74,6 +78,11 @@ def gene_programs(
     comm: Any = None,
     checkpoint: PathLike | None = None,
     compress: bool = True,
+    batch_key: str | None = None,
+    genes: str | Iterable[Any] | None = None,
+    exclude: str | re.Pattern[str] | Iterable[Any] | None = None,
+    min_cells: int = 3,
+    gene_symbols: str | None = None,
 ) -> None:
     """Find gene programmes in raw counts by the method of cNMF (Kotliar et al. 2019).
 
@@ -81,11 +90,14 @@ def gene_programs(
 
     - ``obsm["X_nmf"]``: each cell's usages, which sum to 1; the most used programme comes first.
     - ``varm["nmf_spectra"]``: each programme's expression of every gene, in counts per million.
-    - ``varm["nmf_scores"]``: how far each gene rises with a programme's usage, in standard
-      deviations. Name the programmes by these.
+    - ``varm["nmf_scores"]``: how strongly each gene marks each programme. Name the programmes by
+      their highest scores; the size of a score has no unit.
     - ``var["nmf_selected"]``: the genes that were factorized.
-    - ``uns["nmf"]``: "params", "n_components", each programme's "stability" and "top_genes", and
-      "ranks", with the "rank", "stability" and "error" of each rank tried.
+    - ``uns["nmf"]``: "params" and "n_components"; the programmes' "names", "stability",
+      "top_genes" with their "top_scores", and "n_cells" in which each is the most used; "ranks",
+      with the "rank", "stability" and "error" of each rank tried; and the "reference" that
+      `project_programs` needs. With `batch_key`, "batch_usage" has a row of mean usages for each
+      of the "batches".
 
     Parameters
     ----------
@@ -113,6 +125,19 @@ def gene_programs(
         Divide the rows to read, and the restarts, between its ranks. All get the results.
     checkpoint : str or path-like, optional
         A folder in which finished restarts are kept, so that the same call does not repeat them.
+    batch_key : str, optional
+        A column of `obs` that names each cell's sample. Each batch gets an offset of its own, which
+        is kept out of the programmes. It needs the Frobenius loss and the default solver.
+    genes : list of str, or str, optional
+        The genes to factorize, in place of `n_genes` overdispersed ones: their names, or a column
+        of `var` that is True for them, such as "highly_variable".
+    exclude : list of str, or str, optional
+        Genes that are neither factorized nor listed: names, a column of `var`, wildcards such as
+        "MT-*", or a regular expression such as "^RP[LS]". They still count towards a cell's total.
+    min_cells : int, default=3
+        A gene that is seen in fewer cells is neither factorized nor listed.
+    gene_symbols : str, optional
+        A column of `var` to call genes by, in "top_genes", `genes` and `exclude`.
 
     Examples
     --------
@@ -123,16 +148,9 @@ def gene_programs(
     >>> adata.obsm["X_nmf"].shape
     (90, 2)
     """
-    if not is_anndata(adata):
-        raise TypeError(f"adata is a {type(adata).__name__}. Pass anndata.AnnData(counts).")
-    if adata.isbacked and adata.is_view:
-        raise ValueError(
-            "adata is a view of a backed AnnData, which cannot hold results. Pass "
-            "adata.copy(filename), or adata.to_memory()."
-        )
-    check_viewed(adata)
     (TEXT | NONE).check("layer", layer, NAME)
     TEXT.check("key_added", key_added, NAME)
+    counts, places = layer_of(adata, layer)
     recorded: dict[str, Any] = {
         "n_genes": n_genes,
         "n_init": n_init,
@@ -143,26 +161,21 @@ def gene_programs(
         "max_iter": max_iter,
         "random_state": random_state,
         "compress": compress,
+        "batch_key": batch_key,
+        "genes": _listed(genes, adata, counts),
+        "exclude": _listed(exclude, adata, counts),
+        "min_cells": min_cells,
+        "gene_symbols": gene_symbols,
     }
     if "feature_types" in adata.var and adata.var["feature_types"].nunique() > 1:
         warn("adata has features of several types, and all are taken as genes. Select the genes.")
-    name = "adata.X" if layer is None else f"The layer {layer!r}"
-    counts = Counts(_matrix(adata, layer), adata.var_names.tolist(), name, _cure(adata, layer))
     options = ProgramOptions(**recorded, verbose=verbose, device=device, checkpoint=checkpoint)
     found = find_programs(counts, n_components, options, comm or Comm())
 
     adata.obsm[f"X_{key_added}"] = found.usages
-    adata.varm[f"{key_added}_spectra"] = np.ascontiguousarray(found.spectra.T)
-    adata.varm[f"{key_added}_scores"] = np.ascontiguousarray(found.scores.T)
-    adata.var[f"{key_added}_selected"] = found.selected
-    adata.uns[key_added] = {
-        "params": {
-            name: value if np.isscalar(value) else repr(value)
-            for name, value in (recorded | {"layer": layer}).items()
-            if value is not None
-        },
-        "n_components": len(found.spectra),
-        "stability": found.merged.stability,
-        "top_genes": found.top_genes,
-        "ranks": found.by_rank,
-    }
+    adata.varm[f"{key_added}_spectra"] = found.spectra.T[places]
+    adata.varm[f"{key_added}_scores"] = found.scores.T[places]
+    adata.var[f"{key_added}_selected"] = np.isin(places, found.reference.places)
+    given = (recorded | {"layer": layer}).items()
+    parameters = {name: _as_parameter(value) for name, value in given if value is not None}
+    adata.uns[key_added] = {"params": parameters, **_summary(found)}

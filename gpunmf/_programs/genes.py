@@ -24,6 +24,7 @@ MOST_ENTRIES = 1 << 24
 ENTRY_BYTES = 256
 """Of a GPU's free memory, for each entry of a block."""
 LOUDEST_GENES = 20
+EVEN = 1.001
 CONSTANT = 1e-12
 """Of the mean square: a variance below this is rounding."""
 
@@ -52,6 +53,10 @@ class Survey:
     least: float
     most: float
     whole: bool
+    seen_in: HostArray
+    """For each gene, the number of cells that have it."""
+    even_depths: bool
+    """Whether all cells have one total, as after normalising."""
 
     @property
     def varying(self) -> HostArray:
@@ -90,7 +95,7 @@ def on_host(product: Callable[[Factor], Factor], ops: Backend, F: HostArray) -> 
 def survey(ops: Backend, X: Any, comm: Comm) -> Survey:
     """Of all ranks' rows, of which X has this rank's."""
     per_million = np.zeros(X.shape[0])
-    sums = np.zeros((4, X.shape[1]))
+    sums = np.zeros((5, X.shape[1]))
     least = most = 0.0
     whole = True
     with comm.agreeing():
@@ -106,10 +111,14 @@ def survey(ops: Backend, X: Any, comm: Comm) -> Survey:
             depth = on_host(wide.times, ops, np.ones((X.shape[1], 1)))[:, 0]
             per_million[rows] = scale = MILLION / np.where(depth > 0, depth, np.inf)
             weights = np.column_stack([np.ones(len(scale)), scale])
-            sums[0::2] += on_host(wide.transposed_times, ops, weights).T
-            sums[1::2] += on_host(squared.transposed_times, ops, weights**2).T
+            sums[0:4:2] += on_host(wide.transposed_times, ops, weights).T
+            sums[1:4:2] += on_host(squared.transposed_times, ops, weights**2).T
+            pattern = Sparse(ops, replace(wide.csr, data=ops.xp.sign(wide.csr.data), cache={}))
+            sums[4] += on_host(pattern.transposed_times, ops, np.ones((len(scale), 1)))[:, 0]
     cells = sum(comm.gather(int(np.count_nonzero(per_million))))
-    total, square, scaled_total, scaled_square = comm.total(sums)
+    total, square, scaled_total, scaled_square, seen_in = comm.total(sums)
+    scales = per_million[per_million > 0]
+    extremes = np.array(comm.gather([scales.min(initial=np.inf), scales.max(initial=0)]))
     return Survey(
         cells,
         per_million,
@@ -118,26 +127,31 @@ def survey(ops: Backend, X: Any, comm: Comm) -> Survey:
         min(comm.gather(least)),
         max(comm.gather(most)),
         all(comm.gather(whole)),
+        seen_in,
+        cells > 1 and extremes[:, 1].max() <= EVEN * extremes[:, 0].min(),
     )
 
 
-def overdispersed(found: Survey, wanted: int) -> HostArray:
+def overdispersed(found: Survey, wanted: int, among: HostArray | None = None) -> HostArray:
     """The genes whose Fano factor in T is furthest above a² mean + b², in their own order.
 
     a is the least coefficient of variation among the loudest genes, and b² the median Fano factor
-    of ordinary ones.
+    of ordinary ones. Only the genes that are marked in `among` have a say.
     """
     mean, variance = found.scaled
-    seen = np.flatnonzero(mean > 0)
+    among = np.ones(len(mean), bool) if among is None else among
+    seen = np.flatnonzero(among & (mean > 0))
+    if not len(seen):
+        return seen
     fano = variance[seen] / mean[seen]
     loudest = np.argsort(-mean[seen], kind="stable")[:LOUDEST_GENES]
     a_squared = (fano / mean[seen])[loudest].min()
 
-    def ordinary(values: HostArray, among: HostArray) -> HostArray:
-        low, high = np.quantile(among, [0.1, 0.9])
+    def ordinary(values: HostArray, of: HostArray) -> HostArray:
+        low, high = np.quantile(of, [0.1, 0.9])
         return (low < values) & (values < high)
 
-    usual = ordinary(mean[seen], mean) & ordinary(fano, fano)
+    usual = ordinary(mean[seen], mean[among]) & ordinary(fano, fano)
     expected = a_squared * mean[seen] + np.median(fano[usual] if usual.any() else fano)
     ranked = seen[np.argsort(-fano / np.where(expected > 0, expected, 1), kind="stable")]
     return np.sort(ranked[found.varying[ranked]][:wanted])

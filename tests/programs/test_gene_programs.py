@@ -12,24 +12,14 @@ from threadpoolctl import threadpool_limits
 import gpunmf
 from benchmarks.launch import mpiexec
 from gpunmf import _backends
+from gpunmf._cli.programs import FILES
 from gpunmf._fit import many_restarts
 from gpunmf._operands.comm import Comm
 from gpunmf._operands.on_disk import OnDisk
 from gpunmf._programs import genes
 from gpunmf._programs.refit import refit
 from tests.problems import assert_close, planted_cells, table
-
-COUNTS, _, _ = planted_cells(120, 100)
-QUICK = {"n_genes": 70, "n_init": 4}
-
-
-def annotated(X=COUNTS):
-    return anndata.AnnData(X, var=pd.DataFrame(index=[f"g{j}" for j in range(X.shape[1])]))
-
-
-def usages_of(adata, k=4, **options):
-    gpunmf.gene_programs(adata, k, **QUICK | options)
-    return adata.obsm["X_nmf"]
+from tests.programs.cells import COUNTS, annotated, usages_of
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -120,7 +110,7 @@ def test_what_is_not_counts_names_the_layer():
     adata.X = adata.X.toarray() - 2.5
     with pytest.raises(ValueError, match=r"scaled.*layer='raw'"):
         usages_of(adata)
-    assert_close(usages_of(adata, layer="raw"), usages_of(annotated(COUNTS[:, :90])), 1e-4)
+    assert_close(usages_of(adata, layer="raw"), usages_of(annotated(), exclude="g9?"), 1e-4)
     for options, cause in (
         ({"layer": "x"}, "no layer 'x'"),
         ({"k": 200, "layer": "raw"}, "too many"),
@@ -135,7 +125,7 @@ def test_empty_cells_constant_genes_and_repeated_names_are_reported():
     X[:-2, -1] = 1
     with pytest.warns(UserWarning) as caught:
         adata = anndata.AnnData(X, var=pd.DataFrame(index=["g0", *(f"g{j}" for j in range(101))]))
-        usages = usages_of(adata)
+        usages = usages_of(adata, min_cells=0)
     said = " ".join(str(warning.message) for warning in caught)
     assert all(part in said for part in ("2 cell(s)", "2 gene(s)", "such as 'g0'"))
     assert_close(usages.sum(axis=1), np.r_[np.ones(120), 0, 0], 1e-5)
@@ -144,7 +134,8 @@ def test_empty_cells_constant_genes_and_repeated_names_are_reported():
 
 
 def test_one_bar_covers_the_job(capsys):
-    usages_of(annotated(), [3, 4], verbose=1)
+    with pytest.warns(UserWarning, match="kept, 4, is the largest that was tried"):
+        usages_of(annotated(), [3, 4], verbose=1)
     shown = capsys.readouterr().err
     assert ("4000/4000" in shown, shown.count("\n")) == (True, 1)
 
@@ -152,6 +143,7 @@ def test_one_bar_covers_the_job(capsys):
 LINE = "programs {0}/x.h5ad -k 3:4 --genes 70 --restarts 4 -o {0}/"
 
 
+@pytest.mark.filterwarnings("ignore:The rank that is kept")
 def test_the_command_resumes_from_finished_restarts(run, tmp_path, monkeypatch):
     annotated().write_h5ad("x.h5ad")
     many, ranks = many_restarts.run_some, []
@@ -169,7 +161,7 @@ def test_the_command_resumes_from_finished_restarts(run, tmp_path, monkeypatch):
     assert_close(table("out/usages.csv"), usages_of(adata := annotated(), [3, 4]), 1e-4)
     assert_close(table("out/spectra.csv").T, adata.varm["nmf_spectra"], 1e-4)
     assert list(table("out/top_genes.csv").iloc[0]) == list(table("out/scores.csv").idxmax(axis=1))
-    assert sorted(path.suffix for path in Path("out").iterdir()) == [".csv"] * 5 + [".png"]
+    assert {path.name for path in Path("out").iterdir()} == set(FILES)
 
 
 SPYING = """
