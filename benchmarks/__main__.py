@@ -7,6 +7,7 @@ from pathlib import Path
 
 from benchmarks import (
     atlas,
+    batches,
     compression,
     costs,
     data,
@@ -45,6 +46,7 @@ BENCHMARKS = {
         compression,
         readable,
         refits,
+        batches,
         reading,
         programs,
         atlas,
