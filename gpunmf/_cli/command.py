@@ -22,9 +22,33 @@ from gpunmf._operands.containers import Named, Names
 from gpunmf._operands.on_disk import OnDisk, by_blocks, in_memory
 from gpunmf._programs.counts import likeliest_counts
 
-_READING = ("key", "format", "header", "row_names", "encoding", "decimal", "drop", "feature_type")
+_READING = (
+    "key",
+    "format",
+    "header",
+    "row_names",
+    "encoding",
+    "decimal",
+    "drop",
+    "columns",
+    "feature_type",
+)
 _INPUTS = ("file", "known", "weights", "compare", "batch_key")
-MISSING = {None: None, "nan": np.nan, "zero": 0}
+_ZERO = {"zero", "0"}
+
+
+def missing_values(args: Namespace) -> float | None:
+    """What marks an unknown entry, once the reader has made NaN of any codes."""
+    if not args.missing:
+        return None
+    return 0 if _ZERO.issuperset(args.missing) else np.nan
+
+
+def _codes(args: Namespace) -> list[str] | None:
+    given = [code for code in args.missing or () if code != "nan"]
+    if not given or missing_values(args) == 0:
+        return None
+    return ["0" if code == "zero" else code for code in given]
 
 
 def transposed(data: Matrix) -> Matrix:
@@ -59,6 +83,7 @@ class Command:
         self.comm = comm
         self.leads = self.comm.rank == 0
         options: dict[str, Any] = {name: getattr(args, name) for name in _READING} | {
+            "missing": _codes(args),
             "may_stream": True,
             "should_stream": self.comm.size > 1,
             "exact": getattr(args, "checkpoint", None) is not None,
@@ -101,7 +126,9 @@ class Command:
 
         def matrix_of(key: str) -> Any:
             with warnings.catch_warnings(action="ignore"):
-                return read(replace(self.reading, key=key, should_stream=True, notes=[])).X
+                return read(
+                    replace(self.reading, key=key, should_stream=True, notes=[], has_chosen=False)
+                ).X
 
         others = self.data._other_keys
         usual = [key for key in ("raw", "counts") if key in others]
@@ -119,7 +146,7 @@ class Command:
         """The flags that were given, and that are among its keyword arguments."""
         given = vars(self.args) | {
             "verbose": int(sys.stderr.isatty()),
-            "missing_values": MISSING[getattr(self.args, "missing", None)],
+            "missing_values": missing_values(self.args),
         }
         return {
             name: given[name]

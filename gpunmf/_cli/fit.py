@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpunmf._cli import figures
-from gpunmf._cli.command import MISSING, Command, component_names, with_columns
+from gpunmf._cli.command import Command, component_names, missing_values, with_columns
 from gpunmf._cli.side_files import given_catalogue, given_known, given_weights
 from gpunmf._estimators.consensus import ConsensusNMF
 from gpunmf._estimators.matching import match_components
@@ -99,7 +99,7 @@ def fit(args: Namespace, comm: Comm) -> None:
         holders = comm
     if not args.allow_negative and "clip" not in (args.prepare or ()):
         command.refuse_scaled(X)
-    X, steps = preparation.learn(X, args.prepare or (), holders, MISSING[args.missing] != 0)
+    X, steps = preparation.learn(X, args.prepare or (), holders, missing_values(args) != 0)
 
     features = command.data.column_names
     named = with_columns(X, features)

@@ -19,6 +19,7 @@ _FLAGS = {
     "pass batch_key=": "pass --batch-key ",
     "batch_key needs the Frobenius loss. Use beta_loss=": "--batch-key needs --loss ",
     "as gene_symbols": "as --gene-symbols",
+    "NMF(missing_values=0)": "--missing zero",
     "Pass weights=,": "Pass --weights,",
     "clip them at 0": "clip them at 0 with --prepare clip",
     "Raise max_iter, or tol,": "Raise --max-iter, or --tol,",
@@ -73,7 +74,6 @@ def _yes(text: str) -> bool:
 
 
 def _add_data(parser: argparse.ArgumentParser, needs_output: bool = True) -> None:
-    parser.add_argument("file", metavar="FILE", help="a data file or a 10x folder")
     parser.add_argument(
         "-o", "--output", metavar="DIR", required=needs_output, help="folder for the results"
     )
@@ -84,6 +84,11 @@ def _add_data(parser: argparse.ArgumentParser, needs_output: bool = True) -> Non
     parser.add_argument(
         "--mpi", action="store_true", help="share the work between the ranks of mpiexec"
     )
+    _add_reading(parser)
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a data file or a 10x folder")
     reading = parser.add_argument_group("reading the file")
     reading.add_argument("--transpose", action="store_true", help="swap samples and features")
     reading.add_argument(
@@ -97,7 +102,24 @@ def _add_data(parser: argparse.ArgumentParser, needs_output: bool = True) -> Non
         "--header", type=_yes, metavar="yes|no", help="whether the first row holds names"
     )
     reading.add_argument(
-        "--row-names", type=_yes, metavar="yes|no", help="whether the first column holds names"
+        "--row-names",
+        type=lambda text: {"yes": True, "no": False}.get(text, text),
+        metavar="yes|no|HEADING",
+        help="whether the first column holds names, or the column that does",
+    )
+    reading.add_argument(
+        "--columns",
+        action=_Names,
+        nargs=1,
+        metavar="NAMES",
+        help="those to keep: names between commas, a range FIRST:LAST, or a pattern",
+    )
+    reading.add_argument(
+        "--missing",
+        action=_Names,
+        nargs=1,
+        metavar="nan|zero|CODE",
+        help="which entries are unknown: empty ones, zeros, or those with a code such as -999",
     )
     reading.add_argument("--encoding", help="the code page of text that is not Unicode")
     reading.add_argument("--decimal", metavar=".|,", help="the decimal mark")
@@ -150,7 +172,6 @@ def _add_fitting(parser: argparse.ArgumentParser, one_model: bool = True, loss: 
 
 def _add_objective(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("what is fitted")
-    group.add_argument("--missing", choices=["nan", "zero"], help="which entries are unknown")
     group.add_argument(
         "--prepare",
         action=_Names,
@@ -281,6 +302,9 @@ def _parser() -> argparse.ArgumentParser:
     _add_data(transform)
     transform.add_argument("--weights", metavar="FILE", help="of each entry, row or column")
     _add_cells(transform)
+    inspect = command("inspect", "show how a file is read, without fitting it")
+    inspect.set_defaults(output=None)
+    _add_reading(inspect)
     command("doctor", "show versions and devices, and check every kernel")
     return parser
 

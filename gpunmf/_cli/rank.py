@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from gpunmf import plot
-from gpunmf._cli.command import MISSING, Command
+from gpunmf._cli.command import Command, missing_values
 from gpunmf._cli.side_files import given_known, given_weights
 from gpunmf._estimators.rank_selection import select_rank
 from gpunmf._fit import preparation
@@ -21,7 +21,7 @@ def rank(args: Namespace, comm: Comm) -> None:
     if not args.allow_negative and "clip" not in (args.prepare or ()):
         command.refuse_scaled(command.data.X)
     steps = args.prepare or ()
-    X, _ = preparation.learn(command.data.X, steps, Comm(), MISSING[args.missing] != 0)
+    X, _ = preparation.learn(command.data.X, steps, Comm(), missing_values(args) != 0)
     given = command.settings(select_rank)
     given.update(weights=weights, known=known)
     result = select_rank(X, args.ranks, args.method, comm=comm, **given)

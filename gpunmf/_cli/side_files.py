@@ -19,7 +19,9 @@ from gpunmf._operands.labels import covers, places_of, unescaped
 
 def _read_beside(command: Command, path: str) -> Matrix:
     names = {*(command.data.row_names or ()), *(command.data.column_names or ())}
-    return read(Reading(Path(path), purpose="matrix", wanted=names))
+    return read(
+        Reading(Path(path), purpose="matrix", wanted=names, missing=command.reading.missing)
+    )
 
 
 def _known(command: Command, path: str) -> Named:

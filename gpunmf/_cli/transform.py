@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gpunmf import _archive
-from gpunmf._cli.command import Command, component_names, with_columns
+from gpunmf._cli.command import Command, component_names, missing_values, with_columns
 from gpunmf._cli.programs import project_cells
 from gpunmf._cli.side_files import given_weights
 from gpunmf._estimators.minibatch import MiniBatchNMF
@@ -59,6 +59,10 @@ def transform(args: Namespace, comm: Comm) -> None:
     command = Command(args, comm, ["W.csv"], purpose="matrix", wanted=set(fitted))
     with command.comm.agreeing():
         X = _in_model_order(command, model, fitted)
+    if args.missing and getattr(model, "missing_values", None) is None:
+        if "missing_values" not in model.get_params():
+            raise ValueError(f"A {type(model).__name__} takes no missing values. Fit an NMF.")
+        model.set_params(missing_values=missing_values(args))
     given = {}
     if args.weights:
         if isinstance(model, MiniBatchNMF):

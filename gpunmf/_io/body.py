@@ -19,6 +19,7 @@ import pandas as pd
 from gpunmf._backends.types import HostArray
 from gpunmf._io.common import hint
 from gpunmf._io.numbers import decimal_mark, number
+from gpunmf._io.strays import Strays, wrong_width
 from gpunmf._io.text import MISSING, Block, Row, Text, is_number, is_word
 
 BLOCK_CHARACTERS, BLOCK_LINES = 1 << 20, 400
@@ -45,6 +46,8 @@ class Body:
     mark: str | None = None
     telling: Sequence[int] = ()
     """The columns that may show the decimal mark, if they are not just `values`."""
+    strays: Strays | None = None
+    """Without it, every line must be a full row."""
     _searched: bool = False
     _all_numbers: bool = True
     """While this holds, pandas need not look up each cell among the words for a gap."""
@@ -53,6 +56,7 @@ class Body:
     def __post_init__(self) -> None:
         reading = self.text.reading
         self.mark = self.mark or reading.decimal
+        self.also_missing = (*self.also_missing, *reading.missing_words)
         small = reading.path.stat().st_size < EXACT_BYTES
         # pandas' quick parser stops after 17 digits, leading zeros included.
         tiny = any(re.search("[.,]00000", line) for line in self.text.head)
@@ -72,16 +76,16 @@ class Body:
         return self.text.blocks(line or self.line, characters)
 
     def _rows(self, block: Block) -> Iterator[Row]:
+        if self.strays is not None:
+            yield from self.strays.rows(block)
+            return
         for line, cells in self.text.rows(block):
             if cells[0].startswith(self.comments):
                 continue
             if len(cells) >= self.width and not any(cells[self.width :]):
                 yield Row(line, cells[: self.width])
             elif not cells[0].startswith("#"):
-                raise ValueError(
-                    f"line {line} has {len(cells)} cells, and the rows above it have "
-                    f"{self.width}. Correct or remove that line."
-                )
+                raise wrong_width(Row(line, cells), self.width)
 
     def _parsed(self, content: str, delimiter: str, quoting: Any, texts: Sequence[int]) -> Any:
         if self._all_numbers:
@@ -113,7 +117,7 @@ class Body:
     def _is_regular(self, block: Block, frame: Any) -> bool:
         """Whether no row can be short, blank, a comment, or swallowed by a stray quote."""
         content, delimiter, last = block.content, self.text.delimiter, self.width - 1
-        if frame.shape[1] < self.width:
+        if frame.shape[1] < self.width or (self.strays and self.strays.may_be_in(block)):
             return False
         if frame.shape[1] > self.width and frame.iloc[:, self.width :].notna().any(axis=None):
             return False
@@ -159,9 +163,12 @@ class Body:
     def fault(self, block: Block, column: int, cell: str) -> ValueError:
         found = (row.line for row in self._rows(block) if row.cells[column].strip('"') == cell)
         style = f" with {self.mark or '.'!r} as the decimal mark" if is_number(cell) else ""
+        codes = [*(self.text.reading.missing or ()), cell]
+        unknown = f"If it stands for unknown, pass {hint('missing', codes)}. Otherwise correct it"
         return ValueError(
             f"line {next(found, block.line)} has {cell[:40]!r}, which is not a number{style}. "
-            f"Correct it, or leave out its column: {hint('drop', self.labels[column])}."
+            f"{'Correct it' if style else unknown}, or leave out its column: "
+            f"{hint('drop', [*(self.text.reading.drop or ()), self.labels[column]])}."
         )
 
     def numbers(self, block: Block, frame: Any, columns: Sequence[int]) -> HostArray:
@@ -170,18 +177,20 @@ class Body:
         for j in (j for j in columns if kinds[j].kind not in "biuf"):
             codes, cells = pd.factorize(frame[j])
             cells = [str(cell).strip().strip('"') for cell in cells]
-            found = [number(cell, self.mark or ".") for cell in cells]
+            found = [number("" if c in self.also_missing else c, self.mark or ".") for c in cells]
             if None in found:
                 raise self.fault(block, j, cells[found.index(None)])
             frame[j] = np.array([*found, np.nan])[codes]
         return frame.take(columns, axis=1).to_numpy(float)
 
     def wordy_rows(self, frame: Any) -> HostArray:
-        """Those that have words, and only words, where the numbers stand."""
+        """Those that have words and no number where the numbers stand, such as a row of units."""
         kinds = frame.dtypes.to_numpy()
-        worded = [j for j in self.values if kinds[j].kind == "O"]
-        if len(worded) < max(2, len(self.values) / 2):
+        plain = [j for j in self.values if kinds[j].kind != "O"]
+        if len(self.values) < 2 or len(plain) == len(self.values):
             return np.zeros(len(frame), bool)
-        cells = frame.take(self.values, axis=1).to_numpy(object, na_value="")
-        filled = ((cell for cell in map(str, row) if cell.strip()) for row in cells)
-        return np.array([is_word(next(row, "")) and all(map(is_word, row)) for row in filled])
+        wordy = np.array(frame.take(plain, axis=1).isna().all(axis=1), bool)
+        cells = frame[wordy].take(self.values, axis=1).to_numpy(object, na_value="")
+        rows = ([str(cell).strip() for cell in row] for row in cells)
+        wordy[wordy] = [not any(map(is_number, row)) and any(map(is_word, row)) for row in rows]
+        return wordy

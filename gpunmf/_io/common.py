@@ -3,6 +3,7 @@
 import gzip
 import itertools
 import math
+import re
 import shlex
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,6 +21,9 @@ from gpunmf._backends.types import HostArray
 LONGEST_SIDE = 2**31 - 1
 BYTES_PER_LINE = 32
 """Allowed for each row and column of a sparse matrix, however few its entries."""
+PARSED_BYTES = 12
+"""What a library that parses text into Python's objects takes for each byte."""
+KEEP_ALL = "To keep every number, pass drop=[] (--drop with no name)."
 CELLS_AND_GENES = ("the cells", "the genes")
 GRAPHS = ("edge list", "graph file")
 
@@ -60,10 +64,12 @@ class Reading:
     key: str | None = None
     format: str | None = None
     header: bool | None = None
-    row_names: bool | None = None
+    row_names: bool | str | None = None
     encoding: str | None = None
     decimal: str | None = None
     drop: Sequence[str] | None = None
+    columns: Sequence[str | re.Pattern[str]] | None = None
+    missing: Sequence[str] | None = None
     feature_type: str | None = None
     purpose: Literal["matrix", "graph", "genes"] | None = None
     wanted: Collection[str] = ()
@@ -72,7 +78,26 @@ class Reading:
     exact: bool = False
     guessed_encoding: bool = False
     notes: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    """What is not in the matrix, and why. Only what may surprise is among the `notes` too."""
     dropped: set[str] = field(default_factory=set)
+    has_chosen: bool = False
+    """Whether the reader has dealt with `columns`."""
+
+    @property
+    def keeps_all(self) -> bool:
+        return self.drop is not None and not self.drop
+
+    @property
+    def missing_words(self) -> list[str]:
+        """The codes that are no numbers."""
+        return [
+            code for code in self.missing or () if not re.fullmatch(r"[-+]?[.,]?\d[-+.,\de]*", code)
+        ]
+
+    def leave_out(self, what: str) -> None:
+        self.left_out.append(what)
+        self.notes.append(f"left out {what}")
 
     def drops(self, name: str) -> bool:
         """Whether the user asked to leave this name out; it then counts as found."""
@@ -85,12 +110,25 @@ class Reading:
         return self.should_stream or (self.may_stream and size > free_memory() / 4)
 
 
-def hint(option: str, value: str = "...") -> str:
+def _as_word(value: str | float) -> str:
+    """In a flag that takes names between commas."""
+    if not isinstance(value, str):
+        return f"{value:.15g}"
+    return '"{}"'.format(value.replace('"', '""')) if set(value) & set(',"') else value
+
+
+def hint(option: str, value: str | Sequence[str | float] = "...") -> str:
     """An option as it is spelled in Python and on the command line."""
     flag = "--" + option.replace("_", "-")
     if value in ("True", "False"):
         return f"{option}={value} ({flag} {'yes' if value == 'True' else 'no'})"
-    return f"{option}={[value] if option == 'drop' else value!r} ({flag} {shlex.quote(value)})"
+    entries = [value] if isinstance(value, str) else list(value)
+    entries = [int(e) if isinstance(e, float) and e.is_integer() else e for e in entries]
+    listing = option in ("drop", "columns", "missing")
+    word = ",".join(map(_as_word if listing else str, entries))
+    like_a_flag = word.startswith("-") and not re.fullmatch(r"-\d+(\.\d+)?", word)
+    python = entries if option == "drop" or len(entries) > 1 else entries[0]
+    return f"{option}={python!r} ({flag}{'=' if like_a_flag else ' '}{shlex.quote(word)})"
 
 
 def listed(names: Iterable[Any], most: int = 8) -> str:
@@ -98,11 +136,14 @@ def listed(names: Iterable[Any], most: int = 8) -> str:
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" * (len(quoted) > most))
 
 
+def is_gzipped(path: Path) -> bool:
+    with open(path, "rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
 def open_bytes(path: Path) -> IO[bytes]:
     """The file's bytes, unzipped if it is gzipped, whatever its name."""
-    with open(path, "rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if zipped else open(path, "rb")  # type: ignore[return-value]
+    return gzip.open(path) if is_gzipped(path) else open(path, "rb")  # type: ignore[return-value]
 
 
 def require_room(size: float, what: str) -> None:
@@ -111,6 +152,15 @@ def require_room(size: float, what: str) -> None:
             f"{what} would take {size_text(size)}, and {size_text(free)} is free. If that size is "
             "right, use a larger machine, or a .npy file, which is read from disk as needed."
         )
+
+
+def require_room_to_parse(path: Path) -> None:
+    """Before any of it is kept, since a small gzipped file may hold any amount."""
+    size = 0
+    with open_bytes(path) as file:
+        while chunk := file.read(1 << 20):
+            size += len(chunk)
+            require_room(PARSED_BYTES * size, f"parsing its first {size:,} bytes")
 
 
 def require_shape(shape: Iterable[int], entries: int | None = None, itemsize: int = 8) -> None:
@@ -141,6 +191,13 @@ def choose(shapes: dict[str, tuple[int, ...]], reading: Reading) -> str:
     key, sides = reading.key, (3,) if reading.format == "cube" else (2, 3)
     arrays = {name: shape for name, shape in shapes.items() if len(shape) in sides}
     proper = [name for name, shape in arrays.items() if min(shape) > 1] or list(arrays)
+    cubes = [name for name in proper if len(arrays[name]) == 3]
+    proper = [name for name in proper if name not in cubes] or proper
+    if key is None and len(proper) == 1 and cubes and proper != cubes:
+        reading.notes.append(
+            f"its matrix {proper[0]!r} is read. For the cube beside it, pass "
+            f"{hint('key', cubes[0])}."
+        )
     if key in arrays or (key is None and len(proper) == 1):
         return key or proper[0]
     if not arrays:

@@ -12,13 +12,12 @@ import scipy.sparse as sp
 from gpunmf._backends.types import HostArray
 from gpunmf._io import layout
 from gpunmf._io.body import Body
+from gpunmf._io.choosing import chosen_places
 from gpunmf._io.common import Matrix, hint, listed, require_room
-from gpunmf._io.pairs import COMMENTS, Listing, listing
+from gpunmf._io.pairs import COMMENTS, NOT_WEIGHT, WEIGHT, Listing, listing
 from gpunmf._io.text import Block, Text, is_number, is_text
 
 SOURCES_AND_TARGETS = ("the edges' sources", "the edges' targets")
-_WEIGHT = re.compile(r"(?i)(.*[._ ])?(weight|value|rating|count|score|strength|similarity)s?")
-_NOT_WEIGHT = re.compile(r"(?i)|.*(time|date|stamp).*|ts|year|(.*[._ ])?id|label|key")
 YEAR_1980 = 3e8
 """In seconds since 1970."""
 THREADS = 4
@@ -41,11 +40,18 @@ def _weight_column(text: Text, found: Listing, labels: list[str]) -> int | None:
     reading = text.reading
     extra = [j for j in range(len(labels)) if j not in found.ends and not reading.drops(labels[j])]
     numeric = [j for j in extra if sum(map(is_number, found.column(j))) > len(found.rows) / 2]
-    named = [j for j in extra if _WEIGHT.fullmatch(labels[j])]
-    usable = named or [j for j in numeric if not _NOT_WEIGHT.fullmatch(labels[j])]
+    named = [j for j in extra if WEIGHT.fullmatch(labels[j])]
+    usable = named or [j for j in numeric if not NOT_WEIGHT.fullmatch(labels[j])]
+    usable.sort(key=lambda j: (labels[j] != "combined_score", set(found.column(j)) == {"0"}))
     weight = usable[0] if usable else None
     if ignored := [labels[j] for j in extra if j != weight and labels[j]]:
-        reading.notes.append(f"left out: the column{'s' * (len(ignored) > 1)} {listed(ignored)}.")
+        others = [labels[j] for j in numeric if j != weight and labels[j]]
+        cure = others and (
+            f" For another weight, pass {hint('columns', others[0])}; for a table, "
+            f"{hint('format', 'table')}."
+        )
+        columns = f"the column{'s' * (len(ignored) > 1)} {listed(ignored)}"
+        reading.leave_out(f"as no end and no weight: {columns}.{cure or ''}")
     if weight is not None:
         values = layout.as_floats(found.column(weight))
         times = not named and len(values) and values.min() > YEAR_1980
@@ -82,9 +88,8 @@ def _pairs_in(body: Body, block: Block, ends: tuple[int, int], whole: bool) -> _
         weights is not None and np.isnan(weights).any()
     ):
         for line, cells in body.text.rows(block):
-            if not cells[0].startswith(COMMENTS) and not all(
-                cells[j] for j in (*ends, *body.values)
-            ):
+            filled = all(j < len(cells) and cells[j] for j in (*ends, *body.values))
+            if not filled and not cells[0].startswith(COMMENTS):
                 raise ValueError(f"line {line} has an empty cell. Fill it in, or remove that line.")
     return _Pairs(both, weights)
 
@@ -98,7 +103,18 @@ def _read_pairs(text: Text) -> tuple[Listing, _Pairs]:
     labels = labels[: max(2, layout.filled(found.headings or first))]
     if len(first) < 2:
         raise ValueError(f"line {line} has 1 cell, and an edge has two nodes and perhaps a weight.")
-    weight = _weight_column(text, found, labels)
+    if found.second_header is not None:
+        text.reading.leave_out(f"as a second header: line {found.second_header.line}.")
+    if (chosen := chosen_places(text.reading, labels)) is None:
+        weight = _weight_column(text, found, labels)
+    elif len(chosen) > 3 or (len(chosen) == 1 and chosen[0] in ends):
+        raise ValueError(
+            "it is a list of pairs, so columns must name the weight, or the two ends and perhaps "
+            f"the weight. For a table, pass {hint('format', 'table')}."
+        )
+    else:
+        ends = ends if len(chosen) == 1 else (chosen[0], chosen[1])
+        weight = None if len(chosen) == 2 else chosen[-1]
     body = Body(text, line, labels, ends, [] if weight is None else [weight], COMMENTS)
     whole = all(cell.isdigit() for j in ends for cell in found.column(j))
     blocks = body.blocks()

@@ -5,13 +5,28 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from gpunmf._io import arrays, edges, graphs, hdf5, market, matlab, pairs, sheets, tables
-from gpunmf._io.common import Matrix, Reading, hint
+from gpunmf._io import (
+    arff,
+    arrays,
+    biom,
+    corpora,
+    edges,
+    envi,
+    graphs,
+    hdf5,
+    market,
+    matlab,
+    pairs,
+    sheets,
+    tables,
+)
+from gpunmf._io.common import Matrix, Reading
+from gpunmf._io.sniffing import sniffed
 from gpunmf._io.text import Text
 
 
 class Format(NamedTuple):
-    """`options` are those that apply beside `drop` and `feature_type`."""
+    """`options` are those that apply beside `drop`, `columns`, `missing` and `feature_type`."""
 
     read: Callable[[Reading], Matrix]
     options: tuple[str, ...]
@@ -49,6 +64,12 @@ def _read_parquet(reading: Reading) -> Matrix:
     return _LAYOUTS[layout](sheets.frame_as_text(reading, frame, whole=True))
 
 
+def _read_biom(reading: Reading) -> Matrix:
+    return (
+        hdf5.read_hdf5(reading, "h5") if sniffed(reading.path) == "h5" else biom.read_json(reading)
+    )
+
+
 def _text(layout: str, *suffixes: str) -> Format:
     options = tuple(name for name in _TEXT if layout == "table" or name != "row_names")
     return Format(functools.partial(_read_text, layout=layout), options, suffixes)
@@ -78,6 +99,12 @@ FORMATS = {
     "gml": Format(graphs.read_gml, ("encoding",), (".gml",)),
     "graphml": Format(graphs.read_graphml, (), (".graphml",)),
     "pajek": Format(graphs.read_pajek, ("encoding",), (".net", ".paj", ".pajek")),
+    "biom": Format(_read_biom, (), (".biom",)),
+    "envi": Format(envi.read_envi, (), (".bil", ".bip", ".bsq", ".sli"), False),
+    "arff": Format(arff.read_arff, ("encoding",), (".arff",)),
+    "svmlight": Format(corpora.read_svmlight, (), (".svmlight", ".libsvm", ".svm")),
+    "ldac": Format(corpora.read_ldac, ("encoding",), (".ldac", ".lda-c", ".blei")),
+    "uci": Format(corpora.read_uci, ("encoding",), (".uci",)),
 }
 _BY_SUFFIX = {
     "csv": Format(_read_text, _TEXT, (".csv", ".tsv", ".tab")),
@@ -93,7 +120,7 @@ _UNREAD = {
     (".pkl", ".pickle", ".joblib", ".pt"): ("a pickle, which can run code", "Use numpy.save"),
     (".tif", ".tiff", ".hdr", ".img", ".nc", ".nii", ".fits"): (
         "an image format",
-        "Export the cube with numpy.save, as height x width x bands",
+        "Export the cube as ENVI, or with numpy.save as height x width x bands",
     ),
     (".h5mu",): ("a MuData file", "Export one modality with its write_h5ad"),
     (".gexf",): ("a GEXF graph", "Export it as GraphML"),
@@ -101,8 +128,19 @@ _UNREAD = {
 }
 
 
+def _by_content(path: Path, suffix: str, by_suffix: str | None, given: str | None) -> str | None:
+    """For a suffix that is unknown, or that any text may have."""
+    found = sniffed(path)
+    for suffixes, (what, cure) in _UNREAD.items():
+        if suffix in suffixes and given is None and found != "envi":
+            raise ValueError(f"{suffix} is {what}, and is not read. {cure}.")
+    if found in (None, "text"):
+        return by_suffix or (found and "txt")
+    return found
+
+
 def format_of(reading: Reading) -> tuple[str, Format]:
-    """A layout, or "cube", leaves it to the suffix which kind of file holds it."""
+    """A layout, or "cube", leaves it to the suffix or the content which kind of file holds it."""
     path, given = reading.path, reading.format
     if given in (None, "cube", *FORMATS) and path.is_dir():
         if any((path / name).exists() for name in (".zgroup", ".zarray", "zarr.json")):
@@ -110,14 +148,12 @@ def format_of(reading: Reading) -> tuple[str, Format]:
         return "folder", Format(market.read_folder, ("encoding",))
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     name = next((name for name, kind in _BY_SUFFIX.items() if suffix in kind.suffixes), None)
+    if given in (None, "cube", *_LAYOUTS) and name in (None, "csv", "txt") and path.is_file():
+        name = _by_content(path, suffix, name, given)
     if given in FORMATS and not (given in _LAYOUTS and name in ("xlsx", "parquet")):
         name = given
     if name is not None and given in (None, "cube", *FORMATS):
         return name, _BY_SUFFIX[name]
-    for suffixes, (what, cure) in _UNREAD.items():
-        if suffix in suffixes and given is None:
-            raise ValueError(f"{suffix} is {what}, and is not read. {cure}.")
     raise ValueError(
-        "its format is unknown. "
-        f"Name one of {', '.join(FORMATS)} or cube, such as {hint('format', 'table')}."
+        f"its format is unknown. Name one of {', '.join(FORMATS)} or cube, as format= (--format)."
     )

@@ -14,15 +14,12 @@ from gpunmf._io.common import (
     as_csr,
     hint,
     open_bytes,
-    require_room,
+    require_room_to_parse,
     require_shape,
     texts,
 )
 from gpunmf._io.edges import SOURCES_AND_TARGETS, graph_of
 from gpunmf._io.text import Text, open_text
-
-PARSED_BYTES = 12
-"""What NetworkX takes for each byte of a file."""
 
 
 def _as_matrix(reading: Reading, graph: Any, names: list[Any]) -> Matrix:
@@ -37,17 +34,8 @@ def _as_matrix(reading: Reading, graph: Any, names: list[Any]) -> Matrix:
     return Matrix(as_csr(A), texts(names), texts(names), "graph file", SOURCES_AND_TARGETS)
 
 
-def _require_room_to_parse(reading: Reading) -> None:
-    """Before any of it is kept, since a small gzipped file may hold any amount."""
-    size = 0
-    with open_bytes(reading.path) as file:
-        while chunk := file.read(1 << 20):
-            size += len(chunk)
-            require_room(PARSED_BYTES * size, f"parsing its first {size:,} bytes")
-
-
 def _content(reading: Reading) -> str:
-    _require_room_to_parse(reading)
+    require_room_to_parse(reading.path)
     with open_text(reading, reading.path) as file:
         return file.read()
 
@@ -63,7 +51,7 @@ def read_gml(reading: Reading) -> Matrix:
 
 
 def read_graphml(reading: Reading) -> Matrix:
-    _require_room_to_parse(reading)
+    require_room_to_parse(reading.path)
     with open_bytes(reading.path) as file:
         graph = require("networkx", "io").read_graphml(file)
     return _as_matrix(reading, graph, list(graph))

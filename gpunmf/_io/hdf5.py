@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from gpunmf._backends.machine import free_memory
 from gpunmf._extras import require
+from gpunmf._io import biom
 from gpunmf._io.common import CELLS_AND_GENES, Matrix, Reading, as_csr, choose, require_shape, texts
 from gpunmf._io.stores import items_of, require_room_for, shape_of, stored_size
 from gpunmf._operands.on_disk import OnDisk
@@ -140,6 +141,8 @@ def _read_tree(reading: Reading, root: Any, kind: str) -> Matrix:
             kind == "loom" or reading.key is None
         ):
             return _loom(reading, items)
+        if items.keys() >= set(biom.PARTS) and reading.key is None:
+            return biom.of_hdf5(items)
         genomes = [name for name in items if all(f"{name}/{part}" in items for part in _TENX_PARTS)]
         return _tenx(reading, items, genomes) if genomes else _plain(reading, items)
 

@@ -1,7 +1,7 @@
 """What a table's first rows show: titles, a header, and columns of text."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +14,12 @@ IDENTIFIER = re.compile(
     r"(?i:|#|no\.?|nr|index|(row[._ ]?)?names?|row|unnamed: 0|barcode|entrez|id_ref"
     r"|(.*[._ ]|gene|cell|doc|sample|user|item|movie|row)?id)|.*[a-z](Id|ID)"
 )
-"""Headings that can only stand over names."""
+"""Headings that usually stand over names."""
 SUBJECT = re.compile(
     r"(?i)key|label|cell|doc|document|feature|gene|node|patient|probe|sample|subject|term"
 )
 """Headings that often do, but are words too."""
+_TIME = re.compile(r"([01]?\d|2[0-4])\.[0-5]\d")
 _PLAIN_NUMBERS = re.compile(r"(?:-?[0-9]++(?:\.[0-9]++)?(?:e-?[0-9]++)?(?:\0|$))*+")
 """A quick test of a whole column, with its cells joined by NUL."""
 
@@ -63,8 +64,24 @@ def is_regular(values: HostArray) -> bool:
     )
 
 
+def _above_notes(rows: list[Row]) -> list[Row]:
+    """Without what follows a blank line under nearly all of the numbers, in another shape."""
+    gaps = [i for i in range(3, len(rows)) if rows[i].line > rows[i - 1].line + 1]
+    if not gaps:
+        return rows
+    numbers = np.cumsum([sum(map(is_number, row.cells)) for row in rows])
+    for gap in gaps:
+        last = rows[gap - 1].cells
+        alike = any(
+            filled(row.cells) == filled(last) and is_number(row.cells[-1]) for row in rows[gap:]
+        )
+        if numbers[gap - 1] > 0.7 * numbers[-1] and is_number(last[filled(last) - 1]) and not alike:
+            return rows[:gap]
+    return rows
+
+
 def top_of(text: Text) -> Top:
-    rows = text.top
+    rows = _above_notes(text.top)
     plain = [row.cells for row in rows if not row.cells[0].startswith(("#", "%"))]
     if not (plain := plain or [row.cells for row in rows]):
         raise ValueError("it holds no table.")
@@ -109,14 +126,23 @@ def _is_label(heading: str) -> bool:
     return bool(IDENTIFIER.fullmatch(heading) or SUBJECT.fullmatch(heading))
 
 
+def _are_times(column: Sequence[str], among_commas: bool) -> bool:
+    """Such as 08.30. A number has no 0 in front, nor a point where the others have commas."""
+    padded = any(re.match(r"0\d", cell) for cell in column)
+    return (padded or among_commas) and all(map(_TIME.fullmatch, column))
+
+
 def text_columns(rows: list[Row], width: int) -> list[int]:
     """Those with more words than numbers. Rows with no number at all do not count."""
     full = [row.cells[:width] for row in rows if len(row.cells) >= width]
     found = []
+    commas = any("," in cell and is_number(cell) for cells in full[:20] for cell in cells[:20])
     for j, column in enumerate(zip(*[c for c in full if any(map(is_number, c))], strict=True)):
-        if _PLAIN_NUMBERS.fullmatch("\0".join(column)):
+        if j < 3 and _are_times(column, commas):
+            found.append(j)
+        elif _PLAIN_NUMBERS.fullmatch("\0".join(column)):
             continue
-        if any(map(is_text, distinct := set(column))):
+        elif any(map(is_text, distinct := set(column))):
             numbers = sum(map(is_number, column))
             words = sum(map(is_word, column))
             found += [j] * (words > numbers or not any(map(is_number, distinct)))

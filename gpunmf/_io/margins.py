@@ -1,100 +1,62 @@
-"""Numbers in a table that are not its data: names, axes, annotations and totals."""
+"""Rows and columns that arithmetic, or a tool's own mark, shows not to be data."""
 
+import collections
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from gpunmf._backends.types import HostArray
-from gpunmf._io.common import Matrix, Reading, hint, keeping, listed
-from gpunmf._io.layout import IDENTIFIER, SUBJECT, as_floats, either, is_ordered, is_regular
-from gpunmf._io.text import is_number, is_text, is_word
+from gpunmf._io.common import KEEP_ALL, Matrix, Reading, keeping, listed
+from gpunmf._io.layout import is_ordered, is_regular
+from gpunmf._io.row_names import is_whole
 
-PLACE = re.compile(
-    r"(?i)(gene|transcript|tx|eff|effective|exon|chrom)?[._ ]?(length|len|start|end|stop|pos)"
-    r"|position"
-)
-CHROMOSOME = re.compile(r"(?i)#?(chr|chrom|chromosome|seqnames?|strand)")
 _TOTAL = re.compile(
     r"(?i)(.*[\W_])?((sub|row|col)?totale?s?|(row|col)?sums?|summe|gesamt\w*|somme|suma|totaal"
     r"|all|mean|average|итого|[合总総]计|[合総]計)([\W_].*)?"
 )
-_COUNTER = re.compile(r"__\w+|N_(unmapped|multimapping|noFeature|ambiguous)")
+_COUNTER = re.compile(
+    r"(__|N_)(no_?[fF]eature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique|unmapped"
+    r"|multimapping)"
+)
 """Reads that HTSeq or STAR gave to no gene."""
-LEAST_GENE_LENGTH = 100
 
 
-def _is_whole(values: HostArray) -> bool:
-    return bool((values == np.floor(values))[np.isfinite(values)].all())
-
-
-def _moves_together(X: HostArray) -> bool:
-    return all(is_ordered(column) for column in X.T[:5])
-
-
-def names_rows(
-    reading: Reading, first: list[str], headings: list[str] | None, X: HostArray
-) -> bool:
-    """Whether the first column, which has few words if any, names the rows of the others, X."""
-    corner, values = headings[0] if headings else None, as_floats(first)
-    if not X.size or corner in reading.wanted:
-        return False
-    if corner is not None and IDENTIFIER.fullmatch(corner):
-        return True
-    if headings and is_word(headings[0]) and all(map(is_number, headings[1:])) and len(X.T) > 1:
-        return True
-    whole, distinct = all(map(str.isdigit, first)), len(set(first)) == len(first)
-    keep = f"If it is data, pass {hint('row_names', 'False')}."
-    if corner is not None and SUBJECT.fullmatch(corner):
-        counts = whole and _is_whole(X[:, :5]) and values.max() <= 2 * np.nanmax(X, initial=0)
-        if counts and not distinct and "0" in first:
-            return False
-        if not distinct or (counts and not is_regular(values)):
-            reading.notes.append(f"the column {corner!r} is taken as row names. {keep}")
-        return True
-    if len(values) == 0 and (word := next(filter(is_text, first), None)):
-        raise either(
-            "row_names",
-            f"the first column holds numbers but row {first.index(word) + 1} has {word!r}, so it "
-            "may be names or faulty data",
-        )
-    if len(first) < 3 or not distinct:
-        return False
-    even = is_regular(values) and not all(is_regular(column) for column in X.T[:5])
-    if even and not whole and (len(first) > 4 or corner is not None):
-        reading.notes.append(
-            f"the column {corner or '1'!r} runs in even steps, so it is taken as an axis that "
-            f"names the rows. {keep}"
-        )
-        return True
-    ordered = is_ordered(values) and not _moves_together(X)
-    unlike = not _is_whole(X[:, :5]) or (
-        len(first) >= 20 and len(np.unique(X[:, 0])) < 0.9 * len(first)
-    )
-    if whole and (unlike or ((ordered or even) and (len(first) > 4 or first[0] in "01"))):
-        raise either(
-            "row_names",
-            "the first column holds distinct whole numbers, which may be row names or data",
-        )
-    if ordered and len(first) >= 8:
-        reading.notes.append(
-            f"the column {corner or '1'!r} is in order, as an axis would be, and is kept as data. "
-            f"If it names the rows, pass {hint('row_names', 'True')}."
-        )
-    return False
-
-
-def _annotations(names: list[str], lines: HostArray) -> Iterator[int]:
-    """The leading lines that describe the others: identifiers, places in a genome and axes."""
-    for j, (name, line) in enumerate(zip(names[:-1], lines, strict=False)):
-        known = line[np.isfinite(line)]
-        is_place = PLACE.fullmatch(name) and len(known) and np.median(known) >= LEAST_GENE_LENGTH
-        labelled = (name and IDENTIFIER.fullmatch(name)) or CHROMOSOME.fullmatch(name)
-        is_code = labelled and _is_whole(line) and 2 * np.count_nonzero(known) > len(known)
-        is_axis = len(line) >= 8 and is_regular(line) and not is_ordered(lines[-1])
-        if not (is_place or is_code or is_axis):
+def _axes(lines: HostArray, side: str) -> Iterator[int]:
+    """Leading lines in even steps. A column of whole ones may be a dose or a count."""
+    for j, line in enumerate(lines[:-1]):
+        if len(line) < 8 or not is_regular(line) or is_ordered(lines[-1]):
+            return
+        if side == "column" and is_whole(line):
             return
         yield j
+
+
+def _spread(headings: list[str]) -> Iterator[str]:
+    """A merged cell has its heading only once."""
+    return itertools.accumulate(headings, lambda last, heading: heading or last)
+
+
+def _numbers_repeats(headings: list[str], row: HostArray) -> bool:
+    """As a second header row does, with 1, 2 and 3 under each heading that stands three times."""
+    turns: collections.Counter[str] = collections.Counter()
+    for group, value in zip(_spread(headings), row, strict=True):
+        turns[group] += 1
+        if value != turns[group]:
+            return False
+    return max(turns.values()) > 1 and len(headings) > 3
+
+
+def _with_second_header(reading: Reading, table: Matrix) -> Matrix:
+    headings = table.column_names
+    if not headings or len(table.X) < 2 or not _numbers_repeats(headings, table.X[0]):
+        return table
+    reading.leave_out(f"as part of the header: the first row, which numbers replicates. {KEEP_ALL}")
+    groups = _spread(headings)
+    names = [f"{group} {turn:g}" for group, turn in zip(groups, table.X[0], strict=True)]
+    return replace(keeping(table, np.arange(len(table.X)) > 0, None), column_names=names)
 
 
 def _matches(line: HostArray, expected: HostArray, tolerance: float) -> bool:
@@ -103,6 +65,12 @@ def _matches(line: HostArray, expected: HostArray, tolerance: float) -> bool:
 
 def _sum(lines: HostArray, among: HostArray) -> HostArray:
     return np.sum(lines, axis=0, where=among[:, None] & ~np.isnan(lines))
+
+
+def _summarises(line: HostArray, others: HostArray) -> bool:
+    """A pivot table's margin may be a mean, a largest value or a count of distinct ones."""
+    others = np.nan_to_num(others)
+    return bool(((others.min(axis=0) <= line) & (line <= 1.01 * others.sum(axis=0))).all())
 
 
 def _totals(names: list[str], lines: HostArray, among: HostArray) -> Iterator[int]:
@@ -117,51 +85,41 @@ def _totals(names: list[str], lines: HostArray, among: HostArray) -> Iterator[in
         group = plain & (before < np.arange(len(names))) & (np.arange(len(names)) < j)
         sums = _sum(sample, plain), _sum(sample, group), _sum(sample, plain) / plain.sum()
         adds_up = sample[j].any() and any(_matches(sample[j], total, 1e-2) for total in sums)
-        if adds_up or names[j].lower() == "grand total":
+        if adds_up or (names[j].lower() == "grand total" and _summarises(sample[j], sample[plain])):
             yield j
     for j in sorted({*np.flatnonzero(plain)[[0, -1]].tolist()}):
         others = plain & (np.arange(len(names)) != j)
         telling = others.sum() > 1 and others.sum() * np.count_nonzero(lines[j]) >= 9
         if telling and _matches(sample[j], _sum(sample, others), 1e-5):
             copied = any(_matches(line, sample[j], 0) for line in sample[others][:50])
-            yield from [j] * (not copied and _matches(lines[j], _sum(lines, others), 1e-5))
+            if not copied and _matches(lines[j], _sum(lines, others), 1e-5):
+                yield j
 
 
-def _odd_ones(names: list[str], lines: HostArray, kept: HostArray) -> Iterator[int]:
-    """Kept lines that look unlike data: a total that does not add up, or one with no zeros."""
-    first, *others = np.flatnonzero(kept).tolist()
-    if len(others) >= 2 and lines.shape[1] >= 20 and (lines[first] > 0).all():
-        yield from [first] * all((lines[j] == 0).mean() > 0.1 for j in others[:50])
-    if len(others) >= 2 and _TOTAL.fullmatch(names[last := others[-1]]):
-        yield from [last] * all((lines[last] >= lines[j]).all() for j in [first, *others[:-1]][:50])
+def _kept(reading: Reading, names: list[str], lines: HostArray, side: str) -> HostArray:
+    kept = np.ones(len(names), bool)
+
+    def leave_out(found: Iterable[int], what: str) -> None:
+        places = [j for j in found if names[j] not in reading.wanted]
+        if 0 < len(places) < kept.sum():
+            kept[places] = False
+            named = f"the {side}{'s' * (len(places) > 1)} {listed(names[j] for j in places)}"
+            reading.leave_out(f"as {what}: {named}. {KEEP_ALL}")
+
+    leave_out(_axes(lines, side), "axes, which run in even steps")
+    leave_out((j for j, name in enumerate(names) if _COUNTER.fullmatch(name)), "reads of no gene")
+    leave_out(_totals(names, lines, kept), "totals")
+    return kept
 
 
-def without_margins(reading: Reading, table: Matrix) -> Matrix:
-    """Each line that is left out is named. An empty `drop` keeps them all."""
-    if reading.drop is not None and not reading.drop:
-        return table
-    for side in ("row", "column"):
-        names = table.row_names if side == "row" else table.column_names
-        if not names:
-            continue
-        lines, kept = table.X if side == "row" else table.X.T, np.ones(len(names), bool)
-        counters = [j for j, name in enumerate(names) if _COUNTER.fullmatch(name)]
-        described = [*_annotations(names, lines), *counters * (len(counters) < len(names))]
-        described = [j for j in described if names[j] not in reading.wanted]
-        kept[described] = False
-        totals = [j for j in _totals(names, lines, kept) if names[j] not in reading.wanted]
-        kept[totals] = False
-        for places, what in ((described, "annotations"), (totals, "totals")):
-            if places:
-                reading.notes.append(
-                    f"left out as {what}: the {side}{'s' * (len(places) > 1)} "
-                    f"{listed(names[j] for j in places)}. To keep every number, pass drop=[] "
-                    "(--drop with no name)."
-                )
-        reading.notes += [
-            f"the {side} {names[j]!r} looks unlike the others, and is kept. If it is not data, "
-            f"pass {hint('drop', names[j])}."
-            for j in (_odd_ones(names, lines, kept) if kept.any() else ())
-        ]
-        table = keeping(table, kept, None) if side == "row" else keeping(table, None, kept)
-    return table
+def without_margins(reading: Reading, table: Matrix) -> tuple[Matrix, HostArray]:
+    """With marks of the columns that stay. Each line that is left out is named."""
+    columns = np.ones(table.X.shape[1], bool)
+    if reading.keeps_all:
+        return table, columns
+    table = _with_second_header(reading, table)
+    if table.row_names:
+        table = keeping(table, _kept(reading, table.row_names, table.X, "row"), None)
+    if table.column_names and not reading.has_chosen:
+        columns = _kept(reading, table.column_names, table.X.T, "column")
+    return keeping(table, None, columns), columns

@@ -15,6 +15,7 @@ from gpunmf._io.common import (
     Matrix,
     Reading,
     as_csr,
+    is_gzipped,
     listed,
     open_bytes,
     require_shape,
@@ -23,6 +24,7 @@ from gpunmf._io.text import open_text
 
 DEFLATE_RATIO = 1032
 """The most that gzip can compress."""
+LONGEST_COMMENT = 1 << 26
 _LIST = r"(?i)(.*?)(?:{})\.(?:tsv|txt|csv|bed)(?:\.gz)?"
 _CELLS = re.compile(_LIST.format("barcodes|cells"))
 _FEATURES = re.compile(_LIST.format("features|genes|peaks"))
@@ -47,9 +49,18 @@ class _ForSciPy(io.RawIOBase):
         return len(chunk)
 
 
+def _header(path: Path) -> IO[bytes]:
+    """The banner and the line of sizes."""
+    with open_bytes(path) as file:
+        lines = iter(lambda: file.readline(LONGEST_COMMENT), b"")
+        banner = next(lines, b"")
+        sizes = next((line for line in lines if line.strip()[:1] not in (b"", b"%")), b"")
+    return io.BytesIO(banner + sizes + b"\n")
+
+
 def _matrix_market(path: Path) -> Any:
-    rows, columns, entries, layout, field, _ = scipy.io.mminfo(path)
-    most = path.stat().st_size * (DEFLATE_RATIO if path.suffix == ".gz" else 1)
+    rows, columns, entries, layout, field, _ = scipy.io.mminfo(_header(path))
+    most = path.stat().st_size * (DEFLATE_RATIO if is_gzipped(path) else 1)
     require_shape((rows, columns), entries if layout == "coordinate" else None)
     if entries > most:
         raise ValueError(

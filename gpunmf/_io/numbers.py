@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from gpunmf._io.common import hint
+from gpunmf._io.common import Reading, hint
 from gpunmf._io.text import MISSING, Row, is_number
 
 _COULD_GROUP = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -38,6 +38,23 @@ def decimal_mark(rows: Iterable[Row], delimiter: str) -> str | None:
             f"Name the decimal mark: {hint('decimal', '.')} or {hint('decimal', ',')}."
         )
     return None
+
+
+def note_thousands_points(reading: Reading, columns: Iterable[list[str]]) -> None:
+    """Where every point has three digits after it, among whole numbers that all are under 1000."""
+    example = None
+    for cells in columns:
+        dotted = [cell for cell in cells if "." in cell]
+        whole = [cell for cell in cells if cell.isdecimal()]
+        if not all(map(_COULD_GROUP.fullmatch, dotted)) or any(len(cell) > 3 for cell in whole):
+            return
+        if dotted and set(whole) - {"0"}:
+            example = example or dotted[0]
+    if example is not None:
+        reading.notes.append(
+            f"{example!r} stands among whole numbers, and its point is read as a decimal mark. If "
+            f"it groups thousands, pass {hint('decimal', ',')}."
+        )
 
 
 def number(cell: str, mark: str) -> float | None:

@@ -1,12 +1,13 @@
 """Telling edge lists and triplets from tables, by the command's purpose and the first rows."""
 
+import collections
 import operator
 import re
 from typing import Literal, NamedTuple
 
 from gpunmf._io import layout
 from gpunmf._io.common import hint
-from gpunmf._io.text import Row, Text, is_number, is_text, usual_width
+from gpunmf._io.text import TOP_ROWS, Row, Text, is_number, is_text, usual_width
 
 Kind = Literal["table", "edges", "triplets"]
 COMMENTS = ("#", "%")
@@ -18,6 +19,8 @@ _SOURCE = re.compile(_END.format("source|src|from|node_?[1a]|u"))
 _TARGET = re.compile(_END.format("target|dst|dest|destination|to|node_?[2b]|v"))
 _NODE = re.compile(r"(?i)(.*id|node|vertex|user)[._ ]?")
 _INDEX = re.compile(r"(?i)[ij]|col|column|user|item|movie|product|customer|word")
+WEIGHT = re.compile(r"(?i)(.*[._ ])?(weight|value|rating|count|score|strength|similarity)s?")
+NOT_WEIGHT = re.compile(r"(?i)|.*(time|date|stamp).*|ts|year|(.*[._ ])?id|label|key")
 
 
 class Listing(NamedTuple):
@@ -26,6 +29,7 @@ class Listing(NamedTuple):
     rows: list[Row]
     headings: list[str] | None
     ends: tuple[int, int]
+    second_header: Row | None = None
 
     def column(self, j: int) -> list[str]:
         return [row.cells[j] for row in self.rows if len(row.cells) > j]
@@ -48,6 +52,8 @@ def _named_ends(cells: list[str]) -> tuple[int, int] | None:
 def _is_header(first: list[str], below: list[list[str]]) -> bool:
     if _named_ends(first):
         return True
+    if below and _named_ends(below[0]) and not any(map(is_number, first + below[0])):
+        return any(is_number(cell) for cells in below[1:2] for cell in cells)
     columns = list(zip(*below[:50], strict=False))
     if any(
         is_text(cell) and any(map(is_number, column)) and not any(map(is_text, column))
@@ -57,6 +63,18 @@ def _is_header(first: list[str], below: list[list[str]]) -> bool:
     stem = _stem(*first[:2])
     nodes = [cell for cells in below for cell in cells[:2]]
     return stem is not None and bool(nodes) and not any(node.startswith(stem) for node in nodes)
+
+
+def _behind_comment(text: Text, first: Row) -> list[str] | None:
+    """A header that is the last comment above the pairs, as STRING and SNAP write it."""
+    above = [row.cells for row in text.top if row.line < first.line]
+    if text.reading.header is False or not above or not above[-1][0].startswith(COMMENTS):
+        return None
+    cells = [above[-1][0].lstrip("#% "), *above[-1][1:]]
+    cells = cells if cells[0] else cells[1:]
+    if len(cells) != len(first.cells) or not all(map(is_text, cells)):
+        return None
+    return cells if _named_ends(cells) or _stem(*cells[:2]) else None
 
 
 def listing(text: Text) -> Listing:
@@ -78,10 +96,18 @@ def listing(text: Text) -> Listing:
     first, header = rows[0].cells, text.reading.header
     if header is None:
         header = _is_header(first, [row.cells for row in rows[1:]])
+    if not _named_ends(first) and (commented := _behind_comment(text, rows[0])):
+        return Listing(rows, commented, _named_ends(commented) or (0, 1))
     if not header:
         return Listing(rows, None, (0, 1))
+    rows = rows[1:]
+    second = None
+    worded = len(rows) > 2 and not any(map(is_number, rows[0].cells)) and len(rows[0].cells) > 1
+    if worded and _is_header(rows[0].cells, [row.cells for row in rows[1:]]):
+        second, *rows = rows
+        first = second.cells if _named_ends(second.cells) and not _named_ends(first) else first
     indexed = first[0] == "" and len(first) > 2
-    return Listing(rows[1:], first, _named_ends(first) or ((1, 2) if indexed else (0, 1)))
+    return Listing(rows, first, _named_ends(first) or ((1, 2) if indexed else (0, 1)), second)
 
 
 def _ask(problem: str) -> ValueError:
@@ -149,6 +175,38 @@ def _headed_as_edges(found: Listing, ends: _Ends, width: int) -> bool:
     return all(ends.words) or (all(ends.whole) and bool(_NODE.fullmatch(stem)))
 
 
+def _is_usual(label: str) -> bool:
+    return bool(WEIGHT.fullmatch(label) or NOT_WEIGHT.fullmatch(label))
+
+
+def _against_edges(found: Listing, ends: _Ends, width: int) -> int:
+    """How many signs there are that whole numbers under `from` and `to` are data like the rest."""
+    if not all(ends.whole) or found.headings is None or len(ends.one) < 8:
+        return 0
+    labels = found.headings[:width]
+    extra = [j for j, label in enumerate(labels) if j not in found.ends and not _is_usual(label)]
+    others = [values for j in extra if len(values := layout.as_floats(found.column(j)))]
+    nodes = collections.Counter([*ends.one, *ends.other])
+    largest = max(map(len, nodes))
+    alike = [v for v in others if (v == v.round()).all() and len(f"{v.max():.0f}") <= largest + 1]
+    loops = sum(a == b for a, b in zip(ends.one, ends.other, strict=False))
+    repetitive = loops > 0.1 * len(ends.one) and len(ends.pairs) < 0.7 * len(ends.one)
+    chain = len(others) > 1 and max(nodes.values()) <= 2
+    return (len(alike) > 1 and len(alike) == len(others)) + repetitive + chain
+
+
+def _along_an_axis(found: Listing, ends: _Ends) -> bool:
+    """Whether each name of the first column has the same run of other numbers, as spectra do."""
+    run = ends.other[: ends.one.count(ends.one[0])]
+    repeats = all(cell == run[i % len(run)] for i, cell in enumerate(ends.other)) if run else False
+    regular = len(run) >= 8 and layout.is_regular(layout.as_floats(run))
+    several = len(run) < len(ends.other) or len(run) >= TOP_ROWS - 1
+    stepped = regular and (len(run) < len(ends.other) or float(run[0]) >= 100)
+    return (
+        repeats and stepped and several and set(run).isdisjoint(ends.one) and found.ends == (0, 1)
+    )
+
+
 def _headed_as_triplets(found: Listing) -> bool:
     names = [found.headings[j] for j in found.ends] if found.headings else [""]
     sure = [
@@ -182,7 +240,10 @@ def kind_of(text: Text, bare: bool) -> Kind:
     width = max(layout.filled(row.cells) for row in found.rows)
     ends, bare = _Ends(*map(found.column, found.ends)), bare and found.headings is None
     if _headed_as_edges(found, ends, width):
-        return "edges"
+        signs = _against_edges(found, ends, width)
+        if signs == 1:
+            return "edges" if wants_graph else _say(text, "table", "edges")
+        return "table" if signs else "edges"
     if width > MOST_COLUMNS or not ends.other or not all(map(operator.or_, ends.whole, ends.words)):
         return "table"
     if all(ends.words) and ((width == 2 and len(text.top) > 1) or (bare and width <= 3)):
@@ -192,6 +253,8 @@ def kind_of(text: Text, bare: bool) -> Kind:
     keyed = _headed_as_triplets(found) or (width == 3 and all(ends.words))
     if keyed and width in (3, 4) and ends.variety < 1 and ends.distinct:
         return _say(text, "triplets", "table")
+    if width == 3 and not wants_graph and _along_an_axis(found, ends):
+        return "table"
     if all(ends.whole) and bare and (kind := _of_bare_numbers(text, found, ends, width)):
         return kind
     are_coordinates = [cell.lower() for cell in found.headings or ()][:2] == ["x", "y"]

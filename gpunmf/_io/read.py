@@ -3,18 +3,32 @@
 import codecs
 import collections
 import os
-from collections.abc import Sequence
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gpunmf._io.common import CELLS_AND_GENES, Matrix, Reading, hint, keeping, listed
+from gpunmf._io.choosing import with_chosen_columns, with_gaps, without_dropped
+from gpunmf._io.common import (
+    CELLS_AND_GENES,
+    GRAPHS,
+    Matrix,
+    Reading,
+    hint,
+    is_gzipped,
+    keeping,
+    listed,
+)
 from gpunmf._io.formats import Format, format_of
 from gpunmf._io.text import guessed_code_page
 from gpunmf._warnings import warn
 
 GENES = "Gene Expression"
+LISTS = (*GRAPHS, "list of entries")
 
 
 def _check_options(reading: Reading, kind: Format) -> None:
@@ -23,6 +37,8 @@ def _check_options(reading: Reading, kind: Format) -> None:
             raise ValueError(
                 f"the option {name} does not apply to this kind of file. Leave it out."
             )
+    if reading.columns is not None and not reading.columns:
+        raise ValueError("columns is empty. Name some, or leave it out for all.")
     if reading.decimal not in (None, ".", ","):
         raise ValueError(f"decimal={reading.decimal!r} must be '.' or ','.")
     try:
@@ -31,10 +47,8 @@ def _check_options(reading: Reading, kind: Format) -> None:
         raise ValueError(
             f"the encoding {reading.encoding!r} is unknown. Use a name such as 'cp1252'."
         ) from None
-    if not kind.may_be_gzipped:
-        with open(reading.path, "rb") as file:
-            if file.read(2) == b"\x1f\x8b":
-                raise ValueError("it is gzipped. Unzip it first, with gunzip.")
+    if not kind.may_be_gzipped and is_gzipped(reading.path):
+        raise ValueError("it is gzipped. Unzip it first, with gunzip.")
 
 
 def _decoded(reading: Reading, kind: Format) -> Matrix:
@@ -48,6 +62,7 @@ def _decoded(reading: Reading, kind: Format) -> Matrix:
                 f"{hint('encoding', 'cp1252')}."
             ) from None
         reading.encoding, reading.guessed_encoding = guessed_code_page(error), True
+    reading.left_out.clear()
     reading.notes[:] = [
         f"it is not Unicode, and is read as {reading.encoding}. The numbers do not depend on that. "
         f"If names look wrong, give the code page: {hint('encoding', 'NAME')}."
@@ -112,15 +127,20 @@ def _of_one_type(reading: Reading, found: Matrix) -> Matrix:
     )
 
 
-def _without_dropped(reading: Reading, found: Matrix) -> Matrix:
-    """Of the names that the reader has not dealt with."""
-    if not (pending := set(reading.drop or ()) - reading.dropped):
-        return found
-    sides = found.row_names, found.column_names
-    if unknown := sorted(pending.difference(*filter(None, sides))):
-        raise ValueError(f"it has no row or column {listed(unknown)} to drop. Check the spelling.")
-    rows, columns = (np.array([n not in pending for n in side]) if side else None for side in sides)
-    return keeping(found, rows, columns)
+def _note_spellings(reading: Reading, found: Matrix) -> None:
+    """Names that differ only in case or in their Unicode form may be meant as one."""
+    for names in (found.row_names, found.column_names) if found._kind in LISTS else ():
+        if all(map(str.isdecimal, names or ())):
+            continue
+        spellings = collections.defaultdict(set)
+        for name in names or ():
+            spellings[unicodedata.normalize("NFKC", name).casefold()].add(name)
+        if twins := [sorted(alike) for alike in spellings.values() if len(alike) > 1]:
+            reading.notes.append(
+                f"{len(twins)} name(s) are spelt in two ways, such as {twins[0][0]!a} and "
+                f"{twins[0][1]!a}, and count as two. If they are one, spell them alike in the file."
+            )
+            return
 
 
 def read(reading: Reading) -> Matrix:
@@ -133,10 +153,12 @@ def read(reading: Reading) -> Matrix:
         found = _decoded(reading, kind)
         if len(found.X.shape) == 3:
             found = _pixels_by_bands(reading, found)
-        elif reading.format == "cube":
+        elif reading.format == "cube" and found._image is None:
             raise ValueError(f"it holds an array of shape {found.X.shape}, not a cube.")
         _check_matrix(found)
-        found = _without_dropped(reading, _of_one_type(reading, found))
+        found = with_chosen_columns(reading, _of_one_type(reading, found))
+        found = with_gaps(reading, without_dropped(reading, found))
+        _note_spellings(reading, found)
     except (ImportError, PermissionError):
         raise
     except MemoryError as error:
@@ -152,17 +174,28 @@ def read(reading: Reading) -> Matrix:
     return found
 
 
+def _entries(given: Any) -> list[Any] | None:
+    """Of an option that takes one thing or several, as text or patterns."""
+    if given is None:
+        return None
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    entries = given if several else [given]
+    return [entry if isinstance(entry, re.Pattern) else str(entry) for entry in entries]
+
+
 def read_matrix(
     path: str | os.PathLike[str],
     *,
     key: str | None = None,
     format: str | None = None,
     header: bool | None = None,
-    row_names: bool | None = None,
+    row_names: bool | str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     drop: str | Sequence[str] | None = None,
     feature_type: str | None = None,
+    columns: str | re.Pattern[str] | Sequence[str] | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
 ) -> Matrix:
     """Read a data file, keeping its names, and keeping sparse data sparse.
 
@@ -177,14 +210,15 @@ def read_matrix(
     key : str, optional
         Which of several matrices or sheets. In AnnData: "X", "raw" or a layer.
     format : str, optional
-        By default the suffix decides. "table", "edges" and "triplets" (row, column, value) are
+        By default the suffix or the content decides.
+        "table", "edges" and "triplets" (row, column, value) are
         layouts of text, Excel or Parquet files, and "cube" is an array of height x width x bands.
         The others are "gct", "xlsx", "parquet", "mtx", "npy", "npz", "mat", "h5", "h5ad", "loom",
-        "zarr", "gml", "graphml" and "pajek".
+        "zarr", "gml", "graphml", "pajek", "biom", "envi", "arff", "svmlight", "ldac" and "uci".
     header : bool, optional
         Whether the first row holds names.
-    row_names : bool, optional
-        Whether a table's first column holds names.
+    row_names : bool or str, optional
+        Whether a table's first column holds names, or the heading of the column that does.
     encoding : str, optional
         The code page of text that is not Unicode.
     decimal : {".", ","}, optional
@@ -194,6 +228,12 @@ def read_matrix(
         list keeps the totals and annotations that a table would lose.
     feature_type : str, optional
         Keep one type of 10x feature, such as "Gene Expression".
+    columns : str or list of str, optional
+        The columns to keep, which stay in the file's order: names, a range such as "400:700" with
+        both ends included, wildcards such as "band*", or a regular expression. In a list of edges
+        or triplets: the weight, or the two ends and perhaps the weight.
+    missing : number, str or list of them, optional
+        Codes that stand for unknown, such as -999 or "<LOD". They become NaN.
 
     Returns
     -------
@@ -208,7 +248,6 @@ def read_matrix(
     >>> table.X.tolist(), table.column_names
     ([[1.5, 0.0], [0.0, 2.0]], ['CD4', 'CD8A'])
     """
-    names = None if drop is None else [drop] if isinstance(drop, str) else list(map(str, drop))
     return read(
         Reading(
             Path(path),
@@ -218,7 +257,9 @@ def read_matrix(
             row_names=row_names,
             encoding=encoding,
             decimal=decimal,
-            drop=names,
+            drop=_entries(drop),
+            columns=_entries(columns),
+            missing=_entries(missing),
             feature_type=feature_type,
         )
     )

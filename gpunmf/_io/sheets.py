@@ -5,15 +5,15 @@ import csv
 import io
 import warnings
 import zipfile
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpunmf._extras import require
+from gpunmf._io.columns import assembled, roles_of
 from gpunmf._io.common import Matrix, Reading, hint, listed, require_room, require_shape, texts
-from gpunmf._io.margins import names_rows, without_margins
-from gpunmf._io.tables import named_by, note_text_columns
 from gpunmf._io.text import TOP_ROWS, Text
 
 BYTES_PER_CELL = 64
@@ -39,8 +39,7 @@ def _sheet_rows(reading: Reading, computed: bool) -> list[tuple[Any, ...]]:
         book = require("openpyxl", "io").load_workbook(file, read_only=True, data_only=computed)
         with contextlib.closing(book):
             sheet = book[_sheet_name(reading, book)]
-            require_shape((sheet.max_row or 0, sheet.max_column or 0), itemsize=BYTES_PER_CELL)
-            sheet.reset_dimensions()  # some programs declare too few
+            sheet.reset_dimensions()  # some programs declare too few, or the whole sheet
             rows, width = [], 0
             for row in sheet.iter_rows(values_only=True):
                 rows.append(tuple(row))
@@ -50,13 +49,18 @@ def _sheet_rows(reading: Reading, computed: bool) -> list[tuple[Any, ...]]:
     return [row + (None,) * (width - len(row)) for row in rows]
 
 
+def _is_formula(cell: Any) -> bool:
+    """One for an array or a data table is an object with a `ref`."""
+    return cell.startswith("=") if isinstance(cell, str) else hasattr(cell, "ref")
+
+
 def sheet_as_text(reading: Reading) -> Text:
     """A formula gives its saved value, or else its own text. Lines are the sheet's rows."""
     with zipfile.ZipFile(reading.path) as archive:
         require_room(4 * sum(item.file_size for item in archive.infolist()), "its declared parts")
     rows = _sheet_rows(reading, computed=False)
     cells = np.array(rows, object)
-    if any(isinstance(cell, str) and cell.startswith("=") for cell in cells.flat):
+    if any(_is_formula(cell) for cell in cells.flat):
         computed = np.array(_sheet_rows(reading, computed=True), object)
         cells = np.where(pd.isna(computed), cells, computed)
     first = int(np.argmax(pd.notna(cells).any(axis=0)))
@@ -105,26 +109,28 @@ def frame_as_text(reading: Reading, frame: Any, whole: bool) -> Text:
     return Text(reading, "\t", rows.to_csv(sep="\t", index=False).encode())
 
 
+def _without_words(reading: Reading, column: Any) -> Any:
+    """As numbers, if the codes for unknown were its only words."""
+    with contextlib.suppress(ValueError, TypeError):
+        if (coded := column.isin(reading.missing_words)).any():
+            return pd.to_numeric(column.mask(coded))
+    return column
+
+
 def table_of(reading: Reading, frame: Any) -> Matrix:
-    frame = frame.loc[:, [not reading.drops(label) for label in frame.columns]]
-    labels = list(frame.columns)
-    numeric = [pd.api.types.is_numeric_dtype(kind) for kind in frame.dtypes]
-    first = texts(frame.iloc[:, 0])
+    for j in range(frame.shape[1]) if reading.missing_words else ():
+        frame.isetitem(j, _without_words(reading, frame.iloc[:, j]))
+    wordy = {j for j, kind in enumerate(frame.dtypes) if not pd.api.types.is_numeric_dtype(kind)}
+    rows = [texts(row) for row in frame.iloc[:20].to_numpy(object)]
+    roles = roles_of(reading, list(frame.columns), frame.shape[1], rows, wordy)
 
     def numbers(places: list[int]) -> Any:
         part = frame.iloc[:, places]
         narrow = all(kind == np.float32 for kind in part.dtypes)
         return part.to_numpy(np.float32 if narrow else float, na_value=np.nan)
 
-    values = [j for j in range(1, len(labels)) if numeric[j]]
-    X, named = numbers(values), reading.row_names
-    if named is None:
-        named = not numeric[0] or names_rows(reading, first, [labels[j] for j in (0, *values)], X)
-    if numeric[0] and not named:
-        X = numbers(values := [0, *values])
-    if not values:
+    if not roles.values and not roles.first_may_be_data:
         raise ValueError("it has no column of numbers.")
-    note_text_columns(reading, [labels[j] for j in range(named, len(labels)) if not numeric[j]])
-    leading = [first] + ([] if numeric[1:2] != [False] else [texts(frame.iloc[:, 1])])
-    names = named_by(reading, leading, labels) if named else None
-    return without_margins(reading, Matrix(X, names, [labels[j] for j in values], "Parquet table"))
+    names = {j: texts(frame.iloc[:, j]) for j in roles.naming}
+    table = assembled(reading, roles, names, numbers(roles.values), lambda _: numbers([0]))
+    return replace(table, _kind="Parquet table")

@@ -1,4 +1,4 @@
-"""Tables and GCT files."""
+"""Tables of text, and GCT files."""
 
 import array
 import itertools
@@ -10,44 +10,75 @@ import numpy as np
 from gpunmf._backends.types import HostArray
 from gpunmf._io import layout
 from gpunmf._io.body import Body
+from gpunmf._io.choosing import labels_of
+from gpunmf._io.columns import Roles, assembled, roles_of
 from gpunmf._io.common import Matrix, Reading, listed, require_room
-from gpunmf._io.margins import CHROMOSOME, PLACE, names_rows, without_margins
-from gpunmf._io.numbers import decimal_mark, number
-from gpunmf._io.text import Row, Text, is_word
+from gpunmf._io.numbers import decimal_mark, note_thousands_points, number
+from gpunmf._io.strays import Strays, shape_of
+from gpunmf._io.text import Row, Text, is_number, is_text
 
 _CHECK_EVERY = 1 << 27
 GCT_MISSING = -666
 
 
 class Cells(NamedTuple):
-    """A table's leading columns, as text, and its numbers."""
+    """Some of a table's columns as text, by their places, and its numbers."""
 
-    leading: list[list[str]]
+    texts: dict[int, list[str]]
     X: HostArray
 
 
-def _read_cells(body: Body, leading: Sequence[int], drops_rows: bool = False) -> Cells:
-    reading, values, checked, wordy = body.text.reading, array.array("d"), 0, []
-    names: list[list[str]] = [[] for _ in leading]
+def _read_cells(body: Body, wanted: Sequence[int], drops_rows: bool = False) -> Cells:
+    """The first of the `wanted` columns names the rows in options and messages."""
+    reading = body.text.reading
+    values = array.array("d")
+    checked = 0
+    wordy = []
+    texts: dict[int, list[str]] = {j: [] for j in wanted}
+    names = texts[wanted[0]]
     for block in body.blocks():
         if (frame := body.frame(block)) is None:
             continue
         frame = body.frame(block) if body.settle_mark(block, frame) else frame
-        unwanted = frame[0].map(reading.drops).to_numpy() if drops_rows else False
+        unwanted = frame[wanted[0]].map(reading.drops).to_numpy() if drops_rows else False
         words = body.wordy_rows(frame) & ~np.asarray(unwanted)
         if (words | unwanted).any():
-            wordy += frame[0][words].tolist()
+            wordy += frame[wanted[0]][words].tolist()
             frame = frame[~(words | unwanted)].copy()
         values.frombytes(body.numbers(block, frame, body.values).tobytes())
-        for column, j in zip(names, leading, strict=True):
+        for j, column in texts.items():
             column += frame[j].tolist()
-        if (size := 8 * len(values) + 128 * len(names[0])) > checked + _CHECK_EVERY:
+        if (size := 8 * len(values) + 128 * len(names)) > checked + _CHECK_EVERY:
             require_room(checked := size, f"reading on from line {block.line}")
-    if not names[0]:
+    if not names:
         raise ValueError("it has no rows of numbers.")
     if wordy:
-        reading.notes.append(f"left out as text: the row{'s' * (len(wordy) > 1)} {listed(wordy)}.")
-    return Cells(names, np.frombuffer(values).reshape(len(names[0]), len(body.values)))
+        reading.leave_out(f"as text: the row{'s' * (len(wordy) > 1)} {listed(wordy)}.")
+    return Cells(texts, np.frombuffer(values).reshape(len(names), len(body.values)))
+
+
+def _without_remarks(reading: Reading, cells: Cells) -> Cells:
+    """An empty row is a sample that was not measured, unless its name is of another kind."""
+    first = cells.texts[0]
+    X = cells.X
+    if reading.keeps_all or not X.size:
+        return cells
+    empty = {i for i in np.flatnonzero(np.isnan(X[:, 0])).tolist() if np.isnan(X[i]).all()}
+    if not empty or len(empty) == len(X):
+        return cells
+    shapes = {shape_of(name) for i, name in enumerate(first[:2000]) if i not in empty}
+    lettered = any("a" in shape for shape in shapes)
+    spaced = any(" " in shape for shape in shapes)
+
+    def is_remark(name: str) -> bool:
+        sentence = not lettered or (" " in name and not spaced) or name.endswith(":")
+        return is_text(name) and "a" in shape_of(name) and shape_of(name) not in shapes and sentence
+
+    if not (remarks := sorted(i for i in empty if is_remark(first[i]))):
+        return cells
+    reading.leave_out(f"as lines with no numbers: {listed((first[i] for i in remarks), 3)}.")
+    kept = ~np.isin(np.arange(len(X)), remarks)
+    return Cells({j: [*itertools.compress(t, kept)] for j, t in cells.texts.items()}, X[kept])
 
 
 def _headings(top: layout.Top) -> list[str]:
@@ -65,24 +96,6 @@ def _headings(top: layout.Top) -> list[str]:
     return headings[: max(width, layout.filled(headings))]
 
 
-def named_by(reading: Reading, leading: list[list[str]], labels: Sequence[str]) -> list[str]:
-    """The first column's text; or, where that names groups, what tells the rows apart."""
-    first = leading[0]
-    if len(leading) > 1 and len(set(first)) <= 0.75 * len(first):
-        joined = [f"{one} {other}" for one, other in zip(first, leading[1], strict=True)]
-        if len(set(joined)) == len(joined):
-            reading.notes.append(f"rows are named by {labels[0]!r} and {labels[1]!r} together.")
-            return joined
-    return first
-
-
-def note_text_columns(reading: Reading, labels: Sequence[str]) -> None:
-    if labels:
-        reading.notes.append(
-            f"left out as text: the column{'s' * (len(labels) > 1)} {listed(labels)}."
-        )
-
-
 def _first_as_numbers(body: Body, first: list[str]) -> HostArray:
     rows = (Row(body.line + i, [cell]) for i, cell in enumerate(first))
     mark = body.mark or decimal_mark(rows, body.text.delimiter) or "."
@@ -98,51 +111,37 @@ def _first_as_numbers(body: Body, first: list[str]) -> HostArray:
     return np.array(found)
 
 
-def read_table(text: Text) -> Matrix:
-    reading, top = text.reading, layout.top_of(text)
-    header = layout.has_header(top) if reading.header is None else reading.header
-    headings, below = _headings(top) if header else None, top.rows[header:]
-    if not below:
-        raise ValueError("it has no rows of numbers.")
-    labels = headings or [str(j + 1) for j in range(top.width)]
-    unwanted = {j for j, label in enumerate(labels) if reading.drops(label)}
-    wordy = set(layout.text_columns(below, len(labels))) | {
-        j
-        for j, label in enumerate(labels[:8])
-        if CHROMOSOME.fullmatch(label) or PLACE.fullmatch(label)
-        if any(is_word(row.cells[j]) for row in below if len(row.cells) > j)
-    }
-    texts = wordy | unwanted | {0}
-    values = [j for j in range(len(labels)) if j not in texts]
-    body = Body(text, below[0].line, labels, sorted(texts), values)
-    if not reading.row_names and 0 not in wordy | unwanted:
-        body.telling = [0, *values]
-    leading, X = _read_cells(body, [0, 1] if 1 in wordy - unwanted else [0], bool(reading.drop))
+def _body(text: Text, line: int, roles: Roles) -> Body:
+    width = len(roles.labels)
+    texts = sorted(set(range(width)).difference(roles.values))
+    body = Body(text, line, roles.labels, texts, roles.values)
+    body.strays = Strays(text, line, width, roles.values)
+    if roles.first_may_be_data and text.reading.row_names is not True:
+        body.telling = [0, *roles.values]
+    return body
 
-    named = reading.row_names
-    kept = headings and [labels[j] for j in (0, *values)]
-    if 0 in unwanted:
-        named, leading = named is not False and len(leading) > 1, leading[1:]
-        wordy -= {1} if named else set()
-    elif named is None:
-        named = 0 in wordy or names_rows(reading, leading[0], kept, X)
-    if not named and 0 not in unwanted | wordy:
-        X, values = np.column_stack([_first_as_numbers(body, leading[0]), X]), [0, *values]
-    if X.shape[1] == 0:
-        raise ValueError(
-            "it holds no numbers. Columns must be split by commas, semicolons, tabs or spaces."
-        )
-    note_text_columns(reading, [labels[j] for j in sorted(wordy - unwanted) if j or not named])
+
+def read_table(text: Text) -> Matrix:
+    reading = text.reading
+    top = layout.top_of(text)
+    header = layout.has_header(top) if reading.header is None else reading.header
+    headings = _headings(top) if header else None
+    if not (below := top.rows[header:]):
+        raise ValueError("it has no rows of numbers.")
+    width = len(labels_of(headings, top.width))
+    rows = [row.cells for row in below]
+    roles = roles_of(reading, headings, width, rows, set(layout.text_columns(below, width)))
+    body = _body(text, below[0].line, roles)
+    cells = _read_cells(body, roles.naming, bool(reading.drop))
+    assert body.strays is not None
+    body.strays.report()
+    texts, X = _without_remarks(reading, cells)
+    if body.mark is None:
+        columns = ([row[j] for row in rows if j < len(row)] for j in roles.values)
+        note_thousands_points(reading, (list(filter(is_number, column)) for column in columns))
     if text.is_series_matrix:
-        reading.notes.append("left out as annotations: the lines that start with '!'.")
-    has = ["with" if present else "without" for present in (header, named)]
-    table = Matrix(
-        X,
-        named_by(reading, leading, labels) if named else None,
-        headings and [labels[j] for j in values],
-        f"table {has[0]} a header and {has[1]} row names",
-    )
-    return without_margins(reading, table)
+        reading.leave_out("as annotations: the lines that start with '!'.")
+    return assembled(reading, roles, texts, X, lambda first: _first_as_numbers(body, first))
 
 
 def read_gct(reading: Reading) -> Matrix:
@@ -171,7 +170,8 @@ def read_gct(reading: Reading) -> Matrix:
         raise ValueError("it has no rows of numbers.")
     values = [j for j in range(lead, len(labels)) if not reading.drops(labels[j])]
     body = Body(text, first.line, labels, range(lead), values, also_missing=("#VALUE!",))
-    (names,), X = _read_cells(body, [0])
+    texts, X = _read_cells(body, [0])
+    names = texts[0]
     if len(names) != genes:
         raise ValueError(
             f"it declares {genes} rows and has {len(names)}. It may be cut short; "

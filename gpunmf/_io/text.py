@@ -2,12 +2,13 @@
 
 import codecs
 import collections
+import contextlib
 import csv
 import functools
 import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ LONGEST_LINE = 1 << 26
 TOP_ROWS, TOP_CELLS, LEAST_TOP_ROWS = 300, 30_000, 8
 """How much of a file its layout is judged by."""
 _NUMBER = re.compile(
+    r"(?![^.]*\.\s?\d\d?\.)"  # a date or a time, such as 02.05.2022
     r"[-+−]?(?:(?:\d[\d.,'’\s]*|[.,]\d+)(?:[eE][-+]?\d+)?|[iI]nf(?:inity)?)|True|TRUE|true"
     r"|False|FALSE|false"
 )
@@ -107,13 +109,13 @@ class Text:
         self.reading = reading
         self.content = content
         self.quoting: Any = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
-        lines = (line for line in self.lines() if line.strip())
-        first = next(lines, None)
-        if first is None:
-            raise ValueError("it is empty.")
-        self.is_series_matrix = first.startswith("!Series_")
-        self.head = [first[:20000]]
-        self.head += (line[:20000] for line in itertools.islice(filter(self._is_read, lines), 60))
+        with contextlib.closing(self.lines()) as every:
+            lines = (line[:20000] for line in every if line.strip())
+            first = next(lines, None)
+            if first is None:
+                raise ValueError("it is empty.")
+            self.is_series_matrix = first.startswith("!Series_")
+            self.head = [first, *itertools.islice(filter(self._is_read, lines), 60)]
         declared = re.fullmatch(r'"?sep=([\t !#-~])"?', first.rstrip("\n"))
         self.delimiter = delimiter or (declared[1] if declared else max("\t;,| ", key=self._score))
 
@@ -131,7 +133,7 @@ class Text:
             raise ValueError(f"a line is over {LONGEST_LINE:,} characters long.")
         return line
 
-    def lines(self) -> Iterator[str]:
+    def lines(self) -> Generator[str]:
         with self._open() as file:
             yield from iter(lambda: self._line(file), "")
 
@@ -159,7 +161,9 @@ class Text:
 
     def _score(self, delimiter: str) -> tuple[bool, bool, float]:
         """The right delimiter gives rows of one width, made mostly of numbers."""
-        lines = [line for line in self.head if not line.startswith(("#", "%"))][-30:]
+        lines = [line for line in self.head if not line.startswith(("#", "%"))]
+        numeric = [line for line in lines if 3 * sum(map(str.isdigit, line[:99])) > len(line[:99])]
+        lines = (numeric if len(numeric) > 4 else lines)[-30:]  # not the notes around a table
         rows = list(self._reader((line[:2000] for line in lines), delimiter, strict=False))
         cells = [cell.strip() for row in rows for cell in row if cell.strip()]
         splits = usual_width(rows) > 1
@@ -188,4 +192,6 @@ class Text:
             cells += len(row.cells)
             if cells > TOP_CELLS and len(found) >= LEAST_TOP_ROWS:
                 break
+        if codes := set(self.reading.missing_words):
+            found = [Row(line, ["NA" if c in codes else c for c in cells]) for line, cells in found]
         return [row for row in found if not row.cells[0].startswith("sep=")]

@@ -30,8 +30,31 @@ MORE_TEXTS = {
     "small.net": '*Vertices 3\n1 "a"\n2 "b"\n*Edges\n1 2 1.5\n*Arcs\n2 3\n',
     "counts.mtx": "%%MatrixMarket matrix coordinate integer general\n2 3 2\n1 1 4\n2 3 1e+01\n",
     "small.gml": 'graph [ node [ id 0 label "a" ] edge [ source 0 target 0 value 2 ] ]',
+    "notes.csv": "nm,a,b\n400,1,-999\n401,2\nlamp off\n402,3,-999\n\nOperator,AB\n",
+    "long.txt": "t x y\n" + "".join(f"{i // 6}.5 {i % 6}.5 {i * i}\n" for i in range(12)),
+    "docword.uci": "2\n3\n2\n1 1 4\n2 3 1\n",
+    "corpus.ldac": "2 0:1 3:2\n1 2:5\n",
+    "posts.svm": "1 1:0.5 3:2\n-1 qid:2 2:1 # a note\n",
+    "dense.arff": "@relation r\n@attribute a real\n@attribute c {0,1}\n@data\n1.5,0\n?,1\n",
+    "sparse.arff": "@relation r\n@attribute a real\n@attribute c {1,2}\n@data\n{0 2}\n{1 2}\n",
+    "otus.biom": json.dumps(
+        {
+            "id": None,
+            "matrix_type": "sparse",
+            "shape": [2, 1],
+            "rows": [{"id": "a", "metadata": None}, {"id": "b", "metadata": None}],
+            "columns": [{"id": "s", "metadata": None}],
+            "data": [[1, 0, 3]],
+        }
+    ),
+    "cube.hdr": "ENVI\nsamples = 2\nlines = 3\nbands = 2\ndata type = 12\ninterleave = bil\n"
+    "wavelength = {1, 2}\ndata ignore value = 256\n",
 }
-SUFFIXES = [".csv", ".tsv", ".txt", ".edges", ".gct", ".net", ".gml", ".mtx", ".npy"]
+SUFFIXES = [
+    *(".csv", ".tsv", ".txt", ".edges", ".gct", ".net", ".gml", ".mtx", ".npy"),
+    *(".uci", ".ldac", ".svm", ".arff", ".biom", ".hdr", ".unknown"),
+]
+OUR_PARSERS = {"tables.py", "edges.py", "pairs.py", "sniffing.py", "oddities.py"}
 OPTIONS = [
     {},
     {"header": True},
@@ -42,6 +65,9 @@ OPTIONS = [
     {"drop": ["1"]},
     {"drop": []},
     {"format": "triplets"},
+    {"columns": "2:"},
+    {"missing": [-999, "x"]},
+    {"row_names": "a"},
 ]
 MODELS = sorted(
     path
@@ -56,7 +82,9 @@ class Fault(Exception):
 
 @functools.cache
 def _folder():
-    return tempfile.TemporaryDirectory()
+    folder = tempfile.TemporaryDirectory()
+    Path(folder.name, "file.raw").write_bytes(bytes(range(64)))  # for an ENVI header
+    return folder
 
 
 def _fault(error):
@@ -70,6 +98,10 @@ def _fault(error):
 
 def _is_ours(error):
     return "gpunmf" in Path(traceback.extract_tb(error.__traceback__)[-1].filename).parts
+
+
+def _files_passed(error):
+    return {Path(frame.filename).name for frame in traceback.extract_tb(error.__traceback__)}
 
 
 def _is_raised_on_purpose(error):
@@ -96,9 +128,7 @@ def read_file(data):
         except ValueError as error:
             cause = error.__cause__
             slipped = isinstance(cause, SLIPS) or type(cause) is ValueError
-            by_a_library = SUFFIXES[suffix] in (".net", ".gml", ".mtx", ".npy") and not _is_ours(
-                cause
-            )
+            by_a_library = not _is_ours(cause) and OUR_PARSERS.isdisjoint(_files_passed(cause))
             if (slipped or isinstance(cause, Warning)) and not (
                 by_a_library or _is_raised_on_purpose(cause)
             ):

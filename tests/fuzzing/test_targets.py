@@ -30,6 +30,8 @@ PIECES = [
 MARKET = b"%%MatrixMarket matrix coordinate real general\n2 3 1\n"
 FOUND = [
     (".net", b"1 2"),
+    (".edges", b"% bip\n1 2 2.5\n\x1c 2 1\n2 1 4\n"),
+    (".hdr", b"ENVI\nsamples=1\nlines=1\nbands=1\ndata type=1\ndata ignore value=x\n"),
     (".txt", b"a b {'': 2// {}"),
     (".txt", b"a b {'weight': [1]}"),
     (".csv", "sep=é\naé1\nbé2".encode()),

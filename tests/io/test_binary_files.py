@@ -211,9 +211,11 @@ def test_a_cube_is_pixels_by_bands_when_asked(tmp_path):
     cube = np.arange(24.0).reshape(2, 3, 4)
     np.save(tmp_path / "x.npy", cube)
     scipy.io.savemat(tmp_path / "x.mat", {"scene": cube, "labels": cube[..., 0]})
-    for name, question in (("x.npy", "format='cube'"), ("x.mat", "key='scene'")):
-        with pytest.raises(ValueError, match=question):
-            read_matrix(tmp_path / name)
+    with pytest.raises(ValueError, match="format='cube'"):
+        read_matrix(tmp_path / "x.npy")
+    with pytest.warns(UserWarning, match="cube beside it, pass key='scene'"):
+        np.testing.assert_array_equal(read_matrix(tmp_path / "x.mat").X, cube[..., 0])
+    for name in ("x.npy", "x.mat"):
         np.testing.assert_array_equal(read_matrix(tmp_path / name, format="cube").X[4], cube[1, 1])
     with pytest.warns(UserWarning, match="height x width x bands"):
         assert read_matrix(tmp_path / "x.mat", key="scene").X.shape == (6, 4)

@@ -136,7 +136,7 @@ def test_an_ambiguous_table_asks(read, content, cause, cure, first_row):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (CLEAN.replace(",6", ""), "line 3 has 3 cells"),
+        (CLEAN.replace(",6", "").replace(",", " "), "line 3 has 3 cells"),
         (CLEAN.replace(",6", ",6,7"), "line 3 has 5 cells"),
         (CLEAN.replace(",8", ",8%"), "line 4 has '8%'"),
         (CLEAN.replace(",8", ",1_0"), "line 4 has '1_0'"),
@@ -238,7 +238,6 @@ NAMED = between(["gene,", "x,", "y,", "z,"])
         (NAMED.replace("z,", "East Total,4,42\nz,") + "Grand Total,13,43\n", "'East Total' 'Grand"),
         (NAMED + "__no_feature,5000,4000\n", "'__no_feature'"),
         (NAMED.replace("x,", "group,sick,well\nx,"), "'group'"),
-        (NAMED.replace("x,", "Length,1500,2200\nx,"), "'Length'"),
         (
             '!Series_title\t"a"\n' * 80 + NAMED.replace(",", "\t") + "!series_matrix_table_end\n",
             "'!'",
@@ -293,5 +292,5 @@ def test_a_table_of_many_blocks(read, monkeypatch, style, gaps):
     assert table.row_names == list(frame.index)
     lines = content.splitlines()
     lines[200] = lines[200].rpartition(style.get("sep", ","))[0]
-    with pytest.raises(ValueError, match="line 200 has 5 cells"):
-        read("\n".join(lines))
+    with pytest.warns(UserWarning, match="line 200 has 5 cells"):
+        np.testing.assert_array_equal(read("\n".join(lines)).X[99], [*frame.iloc[99, :4], np.nan])
