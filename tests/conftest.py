@@ -82,7 +82,7 @@ def run(tmp_path, monkeypatch, capsys):
 
     def command(line, status=0):
         try:
-            found = main(line.split())
+            found = main(line.split() if isinstance(line, str) else line)
         except SystemExit as stop:
             found = stop.code
         out, err = capsys.readouterr()
