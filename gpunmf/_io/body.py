@@ -20,7 +20,7 @@ from gpunmf._backends.types import HostArray
 from gpunmf._io.common import hint
 from gpunmf._io.numbers import decimal_mark, number
 from gpunmf._io.strays import Strays, wrong_width
-from gpunmf._io.text import MISSING, Block, Row, Text, is_number, is_word
+from gpunmf._io.text import MISSING, Block, Row, Text, is_number, is_text, is_word
 
 BLOCK_CHARACTERS, BLOCK_LINES = 1 << 20, 400
 """A block has at least so many of each, since pandas takes time for each column of each."""
@@ -184,7 +184,10 @@ class Body:
         return frame.take(columns, axis=1).to_numpy(float)
 
     def wordy_rows(self, frame: Any) -> HostArray:
-        """Those that have words and no number where the numbers stand, such as a row of units."""
+        """Those that have words and no number where the numbers stand, such as a row of units.
+
+        Under no name, dashes count as words.
+        """
         kinds = frame.dtypes.to_numpy()
         plain = [j for j in self.values if kinds[j].kind != "O"]
         if len(self.values) < 2 or len(plain) == len(self.values):
@@ -192,5 +195,8 @@ class Body:
         wordy = np.array(frame.take(plain, axis=1).isna().all(axis=1), bool)
         cells = frame[wordy].take(self.values, axis=1).to_numpy(object, na_value="")
         rows = ([str(cell).strip() for cell in row] for row in cells)
-        wordy[wordy] = [not any(map(is_number, row)) and any(map(is_word, row)) for row in rows]
+        wordy[wordy] = [
+            not any(map(is_number, row)) and any(map(is_word if name else is_text, row))
+            for name, row in zip(frame[wordy][0], rows, strict=True)
+        ]
         return wordy

@@ -27,6 +27,7 @@ def test_dotted_dates_and_times_name_the_rows(read, stamp):
         (TABLE + "End of the export\n", "no numbers: 'End of the export'"),
         (TABLE.replace("y,", "Second plate:,,,\ny,"), "no numbers: 'Second plate:'"),
         (TABLE.replace("x,", "unit,mg/l,-,%\nx,"), "'unit'"),
+        (TABLE.replace("x,", ",-,-,-\nx,"), "as text: the row ''"),
     ],
 )
 def test_lines_that_are_not_rows_are_left_out_and_named(read, content, said):
