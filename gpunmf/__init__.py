@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from gpunmf._operands.comm import Sharded
     from gpunmf._programs.annotated import gene_programs
     from gpunmf._programs.new_cells import project_programs
+    from gpunmf._report.function import report
 
 __version__ = "0.3.0"
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "non_negative_factorization",
     "project_programs",
     "read_matrix",
+    "report",
     "select_rank",
     "solvers",
 ]
@@ -55,6 +57,7 @@ _HOMES = {
     "match_components": "_estimators.matching",
     "load": "_estimators.model_files",
     "read_matrix": "_io.read",
+    "report": "_report.function",
     "Sharded": "_operands.comm",
 }
 

@@ -3,14 +3,15 @@
 from argparse import Namespace
 from typing import Any
 
-from gpunmf._cli import figures
-from gpunmf._cli.command import Command, component_names
+from gpunmf._cli.command import Command
+from gpunmf._cli.earlier_runs import OF_CLUSTERS
 from gpunmf._estimators.symnmf import SymNMF
+from gpunmf._findings.clusters import clusters_of
+from gpunmf._findings.factors import component_names
 from gpunmf._io.common import GRAPHS
 from gpunmf._operands.comm import Comm
 from gpunmf._operands.on_disk import by_blocks, in_memory
 
-FILES = ("labels.csv", "W.csv", "model.npz", "summary.png")
 _OF_GRAPHS = (None, "adjacency", "precomputed")
 
 
@@ -18,7 +19,7 @@ def _graph_or_points(command: Command) -> tuple[Any, str]:
     X = command.data.X
     affinity = command.args.affinity
     if command.data._kind in GRAPHS and affinity in _OF_GRAPHS:
-        command.say("Edges are taken as undirected.")
+        command.note("Edges are taken as undirected.")
         return X.maximum(X.T) if X.min() >= 0 else X, affinity or "adjacency"
     if affinity is None and X.shape[0] == X.shape[1]:
         X = in_memory(X, None)
@@ -33,7 +34,7 @@ def _is_zero(X: Any) -> bool:
 
 def cluster(args: Namespace, comm: Comm) -> None:
     command = Command(
-        args, comm, FILES, purpose="graph" if args.affinity in _OF_GRAPHS else "matrix"
+        args, comm, OF_CLUSTERS, purpose="graph" if args.affinity in _OF_GRAPHS else "matrix"
     )
     X, affinity = _graph_or_points(command)
     if affinity in _OF_GRAPHS and _is_zero(X):
@@ -41,7 +42,7 @@ def cluster(args: Namespace, comm: Comm) -> None:
             "Every weight of the graph is 0, so it has no clusters. If that column is no weight, "
             "leave it out with --drop."
         )
-    command.say(f"Clustering with --affinity {affinity}.")
+    command.note(f"Clustering with --affinity {affinity}.")
     model = SymNMF(args.k, **command.settings(SymNMF))
     model.set_params(affinity=affinity)
     model.fit(command.sharded(command.own_rows(X)))
@@ -50,9 +51,13 @@ def cluster(args: Namespace, comm: Comm) -> None:
     if command.comm.size > 1:  # no rank holds all of it
         model.affinity_matrix_ = None
     if command.leads:
-        command.report(model)
-        with command.writing():
+        graph = X if affinity in _OF_GRAPHS else None
+        found = clusters_of(model, command.data.row_names, graph)
+        command.say_quality(found.quality)
+        for each in found.clusters:
+            members = ", ".join(each.members[:5]).replace("\n", " ")
+            command.say(f"cluster {each.label}: {each.size} members  {members}")
+        with command.writing(found):
             command.save(model)
             command.write_rows("labels.csv", ["cluster"], model.labels_[:, None])
             command.write_rows("W.csv", component_names(args.k), model.embedding_)
-            command.results.figure((14, 4.2), lambda figure: figures.draw_clusters(figure, model))

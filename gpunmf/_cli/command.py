@@ -14,7 +14,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpunmf._backends.machine import free_memory
+from gpunmf._cli.account import write_account
+from gpunmf._cli.earlier_runs import FIGURE
 from gpunmf._cli.results import Results
+from gpunmf._findings.records import Findings, Quality
 from gpunmf._io.common import Matrix, Reading, listed
 from gpunmf._io.read import read
 from gpunmf._operands.comm import Comm, Sharded
@@ -33,7 +36,7 @@ _READING = (
     "columns",
     "feature_type",
 )
-_INPUTS = ("file", "known", "weights", "compare", "batch_key")
+_INPUTS = ("file", "known", "weights", "uncertainty", "compare", "batch_key")
 _ZERO = {"zero", "0"}
 
 
@@ -64,10 +67,6 @@ def transposed(data: Matrix) -> Matrix:
     )
 
 
-def component_names(k: int, known: Sequence[str] = ()) -> list[str]:
-    return [*known, *(f"component_{j}" for j in range(len(known), k))]
-
-
 def with_columns(X: Any, names: list[str] | None) -> Named:
     return Named(X, Names(columns=names))
 
@@ -82,6 +81,7 @@ class Command:
         self.args = args
         self.comm = comm
         self.leads = self.comm.rank == 0
+        self.notes: list[str] = []
         options: dict[str, Any] = {name: getattr(args, name) for name in _READING} | {
             "missing": _codes(args),
             "may_stream": True,
@@ -90,9 +90,10 @@ class Command:
         }
         with self.comm.agreeing():
             if self.leads and args.output is not None:
-                skipped = ["summary.png"] if getattr(args, "no_figure", False) else []
                 inputs = [path for name in _INPUTS if (path := getattr(args, name, None))]
-                self.results = Results(args.output, files, skipped, args.force, inputs)
+                names = [name for name in files if name != FIGURE or not args.no_figure]
+                model = getattr(args, "model", None)
+                self.results = Results(args.output, names, args.force, inputs, model)
             self.reading = Reading(Path(args.file), **options | needs)
             self.data = read(self.reading)
             self.data = transposed(self.data) if args.transpose else self.data
@@ -103,13 +104,15 @@ class Command:
         n, m = data.X.shape
         storage = f"sparse, {data.X.nnz:,} entries" if sp.issparse(data.X) else "dense"
         storage = "read by blocks" if isinstance(data.X, OnDisk) else storage
-        self.say(f"Read {self.args.file}: {data._kind}, {n} x {m}, {storage}.")
-        self.say(
-            f"Samples are {data._sides[0]} ({n}); features are {data._sides[1]} ({m}). "
-            "--transpose swaps them."
-        )
+        self.note(f"Read {self.args.file}: {data._kind}, {n} x {m}, {storage}.")
+        sides = f"Samples are {data._sides[0]} ({n}); features are {data._sides[1]} ({m})."
+        self.say(f"{sides} --transpose swaps them.")
         for side, names in (("Samples", data.row_names), ("Features", data.column_names)):
             self.say(f"{side}: {listed(names, 3) if names else 'no names'}.")
+        unsaid = [
+            what for what in self.reading.left_out if f"left out {what}" not in self.reading.notes
+        ]
+        self.notes += [sides, *(f"Left out {what}" for what in unsaid)]
 
     def refuse_scaled(self, X: Any) -> None:
         """Where the file has another matrix to offer."""
@@ -142,6 +145,11 @@ class Command:
             encoding = sys.stdout.encoding or "utf-8"
             print(shown.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
+    def note(self, text: str) -> None:
+        """Say it, and keep it for the report."""
+        self.notes.append(text)
+        self.say(text)
+
     def settings(self, callee: Callable[..., Any]) -> dict[str, Any]:
         """The flags that were given, and that are among its keyword arguments."""
         given = vars(self.args) | {
@@ -172,11 +180,19 @@ class Command:
         labels = self.data.row_names or range(len(rows))
         self.results.table(name, ["sample", *columns], labels, rows)
 
-    def report(self, model: Any, more: str = "") -> None:
-        ending = "converged" if model.converged_ else "not converged"
-        self.say(
-            f"{model.n_iter_} iterations, {ending}; error {model.reconstruction_err_:.6g}{more}."
-        )
+    def say_quality(self, quality: Quality) -> None:
+        parts = []
+        if quality.iterations is not None:
+            ending = "converged" if quality.converged else "not converged"
+            parts.append(f"{quality.iterations} iterations, {ending}; error {quality.error:.6g}")
+        if quality.relative_error is not None:
+            parts.append(f"relative error {quality.relative_error:.4g}")
+        if quality.modularity is not None:
+            parts.append(f"modularity {quality.modularity:.3f}")
+        line = ", ".join(parts)
+        self.say(f"{line[0].upper()}{line[1:]}.")
+        if quality.Q is not None:
+            self.say(f"Q = {quality.Q:.1f}, where {quality.expected_Q} is expected.")
 
     def save(self, model: Any) -> None:
         quiet = {"verbose": 0, "checkpoint": None}
@@ -185,7 +201,8 @@ class Command:
             model.save(path)
 
     @contextlib.contextmanager
-    def writing(self) -> Iterator[None]:
+    def writing(self, findings: Findings) -> Iterator[None]:
         with self.results.together():
             yield
+            write_account(self.results, self.args, self.data, self.notes, findings)
         self.say(f"Wrote {', '.join(self.results.names)} in {self.results.folder}.")

@@ -1,77 +1,72 @@
 """`gpunmf fit`."""
 
-import math
 from argparse import Namespace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from gpunmf._cli import figures
-from gpunmf._cli.command import Command, component_names, missing_values, with_columns
-from gpunmf._cli.side_files import given_catalogue, given_known, given_weights
+from gpunmf._cli.command import Command, missing_values, with_columns
+from gpunmf._cli.earlier_runs import OF_A_FIT
+from gpunmf._cli.side_files import given_catalogue, given_known
+from gpunmf._cli.weighting import given_weights, refuse_unsuited_to_uncertainty
 from gpunmf._estimators.consensus import ConsensusNMF
 from gpunmf._estimators.matching import match_components
 from gpunmf._estimators.nmf import NMF
+from gpunmf._findings.factors import Fit, component_names, factors_of, misfit_under
+from gpunmf._findings.records import Factors, Match
 from gpunmf._fit import preparation
 from gpunmf._operands.comm import Comm
-from gpunmf._operands.on_disk import by_blocks, in_memory
+from gpunmf._operands.on_disk import in_memory
 
-FILES = ("W.csv", "H.csv", "components.csv", "model.npz", "summary.png")
 TOP_FEATURES = 10
 _NOT_WITH_CONSENSUS = ("alpha_volume", "alpha_graph", "sum_to_one", "prune")
 
 
-def _squares(X: Any, W: Any, model: Any, weights: Any) -> Any:
-    """Σ v x² and Σ v (x − fit)², over the observed entries."""
-    H = model.components_.astype(float)
-    marker = model.missing_values
-    sums = np.zeros(2)
-    for rows, block in by_blocks(X):
-        w = W[rows].astype(float)
-        v = np.ones((1, 1)) if weights is None else weights
-        v = v if v.shape[0] == 1 else v[rows]
-        if sp.issparse(block) and weights is None and marker is None:
-            square = (block.data.astype(float) ** 2).sum()
-            sums += square, square - 2 * (block @ H.T * w).sum() + (w.T @ w * (H @ H.T)).sum()
-            continue
-        step = max(1, (1 << 20) // X.shape[1])
-        for part in (slice(low, low + step) for low in range(0, len(w), step)):
-            x = block[part].toarray() if sp.issparse(block) else block[part].astype(float)
-            u: Any = v[part] if v.shape[0] > 1 else v
-            u = (u.toarray() if sp.issparse(u) else u) * ~(x == 0 if marker == 0 else np.isnan(x))
-            x = np.where(u > 0, x, 0).astype(float)
-            sums += (u * x**2).sum(), (u * (x - w[part] @ H) ** 2).sum()
-    return sums
+def fit_of(command: Command, model: Any, X: Any, W: Any, weights: Any, holders: Comm) -> Fit:
+    """From each of the `holders`' rows, as they were fitted."""
+    return Fit(
+        np.concatenate(holders.gather(W)),
+        misfit_under(model, X, W, weights, None, holders),
+        command.data.row_names,
+        image=command.data._image,
+        has_uncertainties=bool(command.args.uncertainty),
+        is_sparse=sp.issparse(X),
+    )
 
 
-def _matches(model: Any, catalogue: Any) -> dict[str, list[Any]]:
-    """Each component's partner in the catalogue and their cosine; blank if it has none."""
+def _matches(model: Any, catalogue: Any) -> list[Match | None]:
+    """Each component's partner in the catalogue, if it has one."""
     features = list(getattr(model, "feature_names_in_", ())) or None
-    pairs = match_components(with_columns(model.components_, features), catalogue).set_index("a")
-    pairs = pairs.astype(object).reindex(range(model.n_components_), fill_value="")
-    return {"match": list(map(str, pairs["b"])), "cosine": list(pairs["cosine"])}
+    pairs = match_components(with_columns(model.components_, features), catalogue)
+    partners = {a: Match(str(b), cosine) for a, b, cosine in pairs.itertuples(index=False)}
+    return [partners.get(row) for row in range(model.n_components_)]
 
 
-def _describe(command: Command, model: Any, names: list[str], catalogue: Any) -> None:
+def _say_components(command: Command, found: Factors) -> None:
+    for component in found.components:
+        line = f"{component.name}: {component.share:.1%}"
+        if component.stability is not None:
+            line += f" (stability {component.stability:.2f})"
+        if component.match is not None:
+            line += f" (like {component.match.name}, cosine {component.match.cosine:.2f})"
+        command.say(f"{line}  {', '.join(component.top.names[:8])}".replace("\n", " "))
+    if found.absent:
+        command.say(f"No sample needs the other {len(found.absent)} components.")
+
+
+def _write_components(
+    command: Command, model: Any, names: list[str], matches: list[Match | None]
+) -> None:
     columns: dict[str, Any] = {"share": model.component_share_}
-    columns |= {"stability": model.stability_} if command.args.consensus else {}
-    columns |= {} if catalogue is None else _matches(model, catalogue)
-    tops = model.top_features(TOP_FEATURES)
-    absent = model.component_share_ == 0 if command.args.prune else np.zeros(len(names), bool)
-    for j in np.flatnonzero(~absent):
-        line = f"{' '.join(names[j].split())}: {model.component_share_[j]:.1%}"
-        if command.args.consensus:
-            line += f" (stability {model.stability_[j]:.2f})"
-        if catalogue is not None and columns["cosine"][j] != "":
-            line += f" (like {columns['match'][j]}, cosine {columns['cosine'][j]:.2f})"
-        shown = ", ".join(" ".join(str(feature).split()) for feature in tops[j][:8])
-        command.say(f"{line}  {shown}")
-    if absent.any():
-        command.say(f"No sample needs the other {absent.sum()} components.")
+    if command.args.consensus:
+        columns["stability"] = model.stability_
+    if matches:
+        columns["match"] = [match.name if match else "" for match in matches]
+        columns["cosine"] = [match.cosine if match else "" for match in matches]
     width = min(TOP_FEATURES, model.n_features_in_)
     header = ["component", *columns, *(f"feature_{place + 1}" for place in range(width))]
-    tops = [top + [""] * (width - len(top)) for top in tops]
+    tops = [top + [""] * (width - len(top)) for top in model.top_features(TOP_FEATURES)]
     rows = [[*numbers, *top] for *numbers, top in zip(*columns.values(), tops, strict=True)]
     command.results.table("components.csv", header, names, rows)
 
@@ -86,7 +81,9 @@ def fit(args: Namespace, comm: Comm) -> None:
         raise ValueError("Give the number of components with -k, or all of them with --known.")
     if args.compress is not None and not args.consensus:
         raise ValueError("--compress is for the restarts of a consensus. Add --consensus.")
-    command = Command(args, comm, FILES, purpose="matrix")
+    if args.uncertainty:
+        refuse_unsuited_to_uncertainty(args.beta_loss, args.prepare or ())
+    command = Command(args, comm, OF_A_FIT, purpose="matrix")
     known = given_known(command)
     k = args.k or (known.X.shape[0] if known else 0)
     catalogue = given_catalogue(command)
@@ -110,23 +107,21 @@ def fit(args: Namespace, comm: Comm) -> None:
     else:
         model = NMF(k, **command.settings(NMF))
         W = model.fit_transform(command.sharded(named), **given)
-    size, miss = holders.total(_squares(X, W, model, weights))
-    W = np.concatenate(holders.gather(W))
+    fitted = fit_of(command, model, X, W, weights, holders)
     if not command.leads:
         return
 
-    command.report(model, f", relative error {math.sqrt(max(miss, 0) / (size or 1)):.4g}")
-    if args.alpha_volume == "auto":
-        command.say(f"The volume penalty came to {model.alpha_volume_:.3g}.")
     model._keep_preparation(steps)
+    matches = [] if catalogue is None else _matches(model, catalogue)
+    found = factors_of(model, fitted, known.X.shape[0] if known else 0, matches)
+    command.say_quality(found.quality)
+    if args.alpha_volume == "auto":
+        command.note(f"The volume penalty came to {model.alpha_volume_:.3g}.")
+    _say_components(command, found)
     names = component_names(k, model._learnt.known_names)
-    with command.writing():
-        _describe(command, model, names, catalogue)
+    with command.writing(found):
+        _write_components(command, model, names, matches)
         command.save(model)
-        command.write_rows("W.csv", names, W)
+        command.write_rows("W.csv", names, fitted.W)
         header = ["component", *(features or range(model.n_features_in_))]
         command.results.table("H.csv", header, names, model.components_)
-        command.results.figure(
-            figures.size_of_fit(k),
-            lambda figure: figures.draw_fit(figure, model, W, command.data),
-        )

@@ -20,7 +20,7 @@ _FLAGS = {
     "batch_key needs the Frobenius loss. Use beta_loss=": "--batch-key needs --loss ",
     "as gene_symbols": "as --gene-symbols",
     "NMF(missing_values=0)": "--missing zero",
-    "Pass weights=,": "Pass --weights,",
+    "Pass weights=,": "Pass --weights or --uncertainty,",
     "clip them at 0": "clip them at 0 with --prepare clip",
     "Raise max_iter, or tol,": "Raise --max-iter, or --tol,",
 }
@@ -78,8 +78,9 @@ def _add_data(parser: argparse.ArgumentParser, needs_output: bool = True) -> Non
         "-o", "--output", metavar="DIR", required=needs_output, help="folder for the results"
     )
     parser.add_argument(
-        "--force", action="store_true", help="replace results that are already there"
+        "--force", action="store_true", help="replace the results that are already there"
     )
+    parser.add_argument("--no-figure", action="store_true", help="draw no figures")
     parser.add_argument("--device", help="cpu (the default), cuda, cuda:N or auto")
     parser.add_argument(
         "--mpi", action="store_true", help="share the work between the ranks of mpiexec"
@@ -144,7 +145,6 @@ def _add_fitting(parser: argparse.ArgumentParser, one_model: bool = True, loss: 
     )
     group.add_argument("--max-iter", type=_count, metavar="N")
     group.add_argument("--tol", type=float)
-    group.add_argument("--no-figure", action="store_true", help="do not draw the figure")
     if loss:
         group.add_argument(
             "--compress",
@@ -170,6 +170,18 @@ def _add_fitting(parser: argparse.ArgumentParser, one_model: bool = True, loss: 
     return group
 
 
+def _add_weights(group: Any) -> None:
+    either = group.add_mutually_exclusive_group()
+    either.add_argument(
+        "--uncertainty",
+        metavar="FILE",
+        help="the standard deviation of each entry, row or column; a larger one counts less",
+    )
+    either.add_argument(
+        "--weights", metavar="FILE", help="of each entry, row or column; a larger one counts more"
+    )
+
+
 def _add_objective(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("what is fitted")
     group.add_argument(
@@ -191,7 +203,7 @@ def _add_objective(parser: argparse.ArgumentParser) -> Any:
     group.add_argument("--l1-ratio", type=float, metavar="X", help="the penalties' L1 share")
     group.add_argument("--allow-negative", action="store_true", help="for noise that crosses zero")
     group.add_argument("--known", metavar="FILE", help="components to hold fixed; ranks count them")
-    group.add_argument("--weights", metavar="FILE", help="of each entry, row or column")
+    _add_weights(group)
     return group
 
 
@@ -270,10 +282,10 @@ def _parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose)
 
     _add_fit(
-        command("fit", "factorize a matrix: W.csv, H.csv, components.csv, a model and a figure")
+        command("fit", "factorize a matrix: W.csv, H.csv, components.csv, a model and a report")
     )
     cluster = command(
-        "cluster", "cluster points or a graph: labels.csv, W.csv, model.npz and summary.png"
+        "cluster", "cluster points or a graph: labels.csv, W.csv, model.npz and a report"
     )
     _add_data(cluster)
     cluster.add_argument("-k", type=_count, required=True, help="number of clusters")
@@ -283,7 +295,7 @@ def _parser() -> argparse.ArgumentParser:
         choices=affinities,
         help="by default adjacency for a graph, else nearest_neighbors",
     )
-    rank = command("rank", "compare numbers of components; with -o: ranks.csv and summary.png")
+    rank = command("rank", "compare numbers of components; with -o: ranks.csv and a report")
     _add_data(rank, needs_output=False)
     rank.add_argument(
         "--ranks", type=_ranks, required=True, help="2:20 (both included), 2:20:2 or 2,5,10"
@@ -293,14 +305,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_objective(rank)
     _add_programs(
-        command("programs", "find gene programmes in single-cell counts: tables and a figure")
+        command("programs", "find gene programmes in single-cell counts: tables and a report")
     )
     transform = command("transform", "apply a saved model to new samples: W.csv, or usages.csv")
     transform.add_argument(
         "model", metavar="MODEL", help="a model.npz that fit wrote, or the folder of programs"
     )
     _add_data(transform)
-    transform.add_argument("--weights", metavar="FILE", help="of each entry, row or column")
+    _add_weights(transform)
     _add_cells(transform)
     inspect = command("inspect", "show how a file is read, without fitting it")
     inspect.set_defaults(output=None)
@@ -329,6 +341,8 @@ def _run(args: argparse.Namespace, tell: Callable[[BaseException], None]) -> int
 
 def main(argv: list[str] | None = None) -> int:
     args = _parser().parse_args(argv)
+    args.argv = sys.argv[1:] if argv is None else list(argv)
+    args.warnings = []
     args.mpi = getattr(args, "mpi", False) or _launched("PMI_SIZE", "OMPI_COMM_WORLD_SIZE") > 1
     speaks = _launched("PMI_RANK", "OMPI_COMM_WORLD_RANK") == 0
 
@@ -336,7 +350,10 @@ def main(argv: list[str] | None = None) -> int:
         text = "".join(c if c.isprintable() else " " for c in str(message))
         for python, flag in _FLAGS.items():
             text = text.replace(python, flag)
-        print(f"gpunmf: {kind}: {' '.join(text.split())}", file=sys.stderr)
+        text = " ".join(text.split())
+        if kind == "warning":
+            args.warnings.append(text)
+        print(f"gpunmf: {kind}: {text}", file=sys.stderr)
 
     def tell(error: BaseException) -> None:
         if isinstance(error, KeyboardInterrupt):

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from gpunmf._cli import figures
 from gpunmf._cli.cells import counts_of, gene_options
 from gpunmf._cli.command import Command
+from gpunmf._cli.earlier_runs import OF_PROGRAMS
+from gpunmf._findings.programs import Cells, programs_of
 from gpunmf._operands.comm import Comm
 from gpunmf._programs import reference
 from gpunmf._programs.annotated import gene_programs
@@ -19,16 +20,6 @@ from gpunmf._programs.job import ProgramOptions, Programs, find_programs
 from gpunmf._programs.projection import project
 from gpunmf._programs.reach import cells_led
 
-FILES = (
-    "usages.csv",
-    "spectra.csv",
-    "scores.csv",
-    "top_genes.csv",
-    "programs.csv",
-    "ranks.csv",
-    reference.FILE,
-    "summary.png",
-)
 UNFINISHED = "unfinished-restarts"
 
 
@@ -66,13 +57,10 @@ def _write(command: Command, found: Programs) -> None:
     results.table("top_genes.csv", ["place", *names], range(1, len(top) + 1), top.tolist())
     ranks, *columns = found.by_rank.values()
     results.table("ranks.csv", list(found.by_rank), ranks, np.column_stack(columns))
-    results.figure(
-        figures.size_of_fit(len(names)), lambda figure: figures.draw_programs(figure, found)
-    )
 
 
 def programs(args: Namespace, comm: Comm) -> None:
-    command = Command(args, comm, FILES, purpose="genes", should_stream=not args.transpose)
+    command = Command(args, comm, OF_PROGRAMS, purpose="genes", should_stream=not args.transpose)
     store = Path(args.output, UNFINISHED)
     with comm.agreeing():
         counts, batch_key = counts_of(command)
@@ -91,21 +79,25 @@ def programs(args: Namespace, comm: Comm) -> None:
         command.say(f"rank {rank:3}: stability {stability:.3f}, error {error:.6g}{kept}")
     for j, genes in enumerate(found.reference.top_genes[:, :8]):
         command.say(f"program_{j}: {found.usages[:, j].mean():.1%}  {', '.join(genes)}")
-    with command.writing():
+    cells = Cells(found.usages, command.data.row_names, counts, args.gene_symbols)
+    with command.writing(
+        programs_of(found.reference, cells, found.merged.stability, found.by_rank)
+    ):
         _write(command, found)
     shutil.rmtree(store, ignore_errors=True)
 
 
 def project_cells(args: Namespace, comm: Comm) -> None:
-    if args.weights:
-        raise ValueError("Gene programmes take no weights. Leave out --weights.")
+    if args.weights or args.uncertainty:
+        raise ValueError("Gene programmes take no weights. Leave out --weights and --uncertainty.")
     with comm.agreeing():
         kept = reference.Reference.load(args.model)
     command = Command(args, comm, ["usages.csv"], purpose="genes", should_stream=not args.transpose)
     with comm.agreeing():
         counts, batch_key = counts_of(command)
     found = project(counts, kept, comm, args.device, args.gene_symbols, batch_key)
-    command.say(f"The file lacks {len(found.lacking)} of the reference's {len(kept.genes)} genes.")
+    command.note(f"The file lacks {len(found.lacking)} of the reference's {len(kept.genes)} genes.")
     if command.leads:
-        with command.writing():
+        cells = Cells(found.usages, command.data.row_names, counts, args.gene_symbols)
+        with command.writing(programs_of(kept, cells)):
             _write_usages(command, found.usages)

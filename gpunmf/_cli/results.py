@@ -5,43 +5,43 @@ import csv
 import os
 import shutil
 import uuid
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from gpunmf._archive import holds, replacing
+from gpunmf._archive import replacing
+from gpunmf._cli.earlier_runs import FIGURE, account_names, earlier_files
 from gpunmf._extras import require
 from gpunmf._operands.labels import escaped
-
-_OF_A_MODEL = ("H.csv", "components.csv", "labels.csv")
-"""Files that describe the folder's model.npz, and would be taken for those of its successor."""
 
 
 class Results:
     """Checks at once that the files can be written, so that no fit is lost at its end.
 
-    With `force`, an earlier run's files that this one has `skipped` are removed, and so are those
-    of a model that it replaces. The command's own `inputs` stay.
+    With `force`, the files of earlier runs are removed. The command's own `inputs` stay, and so
+    do the results that go with a `model` that it applies.
     """
 
     def __init__(
         self,
         folder: str,
         files: Sequence[str],
-        skipped: list[str],
         force: bool,
         inputs: Sequence[str],
+        model: str | None = None,
     ) -> None:
-        names = [name for name in files if name not in skipped]
-        self.folder, self.names = Path(folder), names
-        left = [name for name in files if name in skipped]
-        if force and "model.npz" in names and holds(self.folder / "model.npz", "model"):
-            left += [name for name in _OF_A_MODEL if name not in files]
+        self.folder = Path(folder)
+        earlier = earlier_files(self.folder) if force else set()
+        self.report_name, self.record_name = account_names(self.folder, earlier)
+        self.names = names = [*files, self.report_name, self.record_name]
         read = set(map(os.path.realpath, inputs))
-        self.stale = [n for n in left if force and os.path.realpath(self.folder / n) not in read]
+        homes = [] if model is None else [model, os.path.dirname(model)]
+        holds_model = os.path.realpath(folder) in map(os.path.realpath, homes)
+        left = sorted(earlier.difference(names))
+        self.kept = [n for n in left if holds_model or os.path.realpath(self.folder / n) in read]
+        self.stale = [name for name in left if name not in self.kept]
         self._waiting: dict[str, contextlib.ExitStack] = {}
-        if "summary.png" in names:
+        if FIGURE in names:
             require("matplotlib", "plot")
         if not force and (taken := [name for name in names if os.path.lexists(self.folder / name)]):
             raise FileExistsError(
@@ -125,11 +125,3 @@ class Results:
                 numeric = not isinstance(row, list)
                 cells = row if numeric else (escaped(c) if isinstance(c, str) else c for c in row)
                 writer.writerow([escaped(label), *cells])
-
-    def figure(self, size: tuple[float, float], draw: Callable[[Any], Any]) -> None:
-        if "summary.png" in self.names:
-            figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
-            with self.file("summary.png") as path, warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Glyph")  # `plot` has said so, once
-                draw(figure)
-                figure.savefig(path, format="png", dpi=110)

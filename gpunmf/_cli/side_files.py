@@ -1,11 +1,10 @@
-"""The files of `--known`, `--weights` and `--compare`, matched to the data's."""
+"""The files of `--known` and `--compare`, matched to the data's."""
 
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from gpunmf import _archive
 from gpunmf._cli.command import Command, transposed, with_columns
@@ -17,16 +16,15 @@ from gpunmf._operands.containers import Named, Names
 from gpunmf._operands.labels import covers, places_of, unescaped
 
 
-def _read_beside(command: Command, path: str) -> Matrix:
+def read_beside(command: Command, path: str, **layout: Any) -> Matrix:
     names = {*(command.data.row_names or ()), *(command.data.column_names or ())}
-    return read(
-        Reading(Path(path), purpose="matrix", wanted=names, missing=command.reading.missing)
-    )
+    missing = command.reading.missing
+    return read(Reading(Path(path), purpose="matrix", wanted=names, missing=missing, **layout))
 
 
 def _known(command: Command, path: str) -> Named:
     """Catalogues come either way round, and their names or their shape show which."""
-    known = _read_beside(command, path)
+    known = read_beside(command, path)
     features = command.data.column_names
     by_shape = known.X.shape[0] == command.data.X.shape[1] != known.X.shape[1]
     by_names = covers(known.row_names, features)
@@ -36,35 +34,11 @@ def _known(command: Command, path: str) -> Named:
     if features and known.column_names:
         X = X[:, places_of(features, known.column_names, "the features", path)]
         if unused := known.X.shape[1] - X.shape[1]:
-            command.say(f"Leaving out {unused} features of {path} that the data lack.")
-    command.say(f"Holding {X.shape[0]} known components from {path}.")
+            command.note(f"Leaving out {unused} features of {path} that the data lack.")
+    command.note(f"Holding {X.shape[0]} known components from {path}.")
     numbered = known.row_names == list(map(str, range(X.shape[0])))
     names = None if numbered or not known.row_names else list(map(unescaped, known.row_names))
     return Named(X, Names(rows=names))
-
-
-def _weights(command: Command, data: Matrix, path: str) -> Any:
-    """Laid out like the data's file, or as one line for the samples or the features."""
-    weights = _read_beside(command, path)
-    weights = transposed(weights) if command.args.transpose else weights
-    n, m = data.X.shape
-    shape = weights.X.shape
-    crosswise = covers(weights.row_names, data.column_names) or covers(
-        weights.column_names, data.row_names
-    )
-    if 1 in shape and (crosswise or (n != m and shape in ((m, 1), (1, n)))):
-        weights = transposed(weights)
-    X = sp.csr_array(weights.X) if sp.issparse(weights.X) else weights.X
-    if X.shape[0] > 1 and data.row_names and weights.row_names:
-        X = X[places_of(data.row_names, weights.row_names, "the samples", path)]
-    if X.shape[1] > 1 and data.column_names and weights.column_names:
-        X = X[:, places_of(data.column_names, weights.column_names, "the features", path)]
-    if X.shape not in ((n, m), (n, 1), (1, m)):
-        raise ValueError(
-            f"{path} is {X.shape[0]} x {X.shape[1]}. Weights need the data's shape, {n} x {m}, or "
-            "one number for each sample or each feature."
-        )
-    return X
 
 
 def given_known(command: Command) -> Named | None:
@@ -76,7 +50,7 @@ def given_known(command: Command) -> Named | None:
 def _catalogue(command: Command, path: str) -> Any:
     if _archive.holds(path, "model"):
         return load(path)
-    table = _read_beside(command, path)
+    table = read_beside(command, path)
     m = command.data.X.shape[1]
     by_position = not (command.data.column_names and (table.column_names or table.row_names))
     return transposed(table) if by_position and table.X.shape[0] == m != table.X.shape[1] else table
@@ -96,13 +70,3 @@ def given_catalogue(command: Command) -> Any:
         except ValueError as error:
             raise ValueError(f"The fit (A) cannot be compared with {path} (B). {error}") from None
     return catalogue
-
-
-def given_weights(command: Command, data: Matrix, own_rows: bool = False) -> Any:
-    """For `data`, or with `own_rows` for this MPI rank's share of it; None without the flag."""
-    path = command.args.weights
-    with command.comm.agreeing():
-        weights = _weights(command, data, path) if path else None
-    if own_rows and weights is not None and weights.shape[0] > 1:
-        return command.own_rows(weights)
-    return weights

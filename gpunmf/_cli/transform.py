@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from gpunmf import _archive
-from gpunmf._cli.command import Command, component_names, missing_values, with_columns
+from gpunmf._cli.command import Command, missing_values, with_columns
+from gpunmf._cli.fit import fit_of
 from gpunmf._cli.programs import project_cells
-from gpunmf._cli.side_files import given_weights
+from gpunmf._cli.weighting import given_weights, refuse_unsuited_to_uncertainty
 from gpunmf._estimators.minibatch import MiniBatchNMF
 from gpunmf._estimators.model_files import load
 from gpunmf._estimators.nmf import NMF
+from gpunmf._findings.factors import component_names, factors_of
+from gpunmf._fit.preparation import prepared
 from gpunmf._operands.comm import Comm
 from gpunmf._operands.labels import covers, places_of, spelt_alike
 from gpunmf._programs import reference
@@ -36,7 +39,7 @@ def _in_model_order(command: Command, model: Any, fitted: list[str]) -> Any:
         return data.X
     places = places_of(fitted, data.column_names, "the model's features", "The file")
     if unused := data.X.shape[1] - m:
-        command.say(f"Using the model's {m} features, and leaving out {unused} more.")
+        command.note(f"Using the model's {m} features, and leaving out {unused} more.")
     return data.X[:, places]
 
 
@@ -63,22 +66,29 @@ def transform(args: Namespace, comm: Comm) -> None:
         if "missing_values" not in model.get_params():
             raise ValueError(f"A {type(model).__name__} takes no missing values. Fit an NMF.")
         model.set_params(missing_values=missing_values(args))
-    given = {}
-    if args.weights:
-        if isinstance(model, MiniBatchNMF):
-            raise ValueError("A MiniBatchNMF takes no weights. Leave out --weights, or fit an NMF.")
-        data = replace(command.data, X=X, column_names=fitted or command.data.column_names)
-        given["weights"] = given_weights(command, data, own_rows=True)
+    steps = [step.name for step in learnt.preparation]
+    if args.uncertainty:
+        refuse_unsuited_to_uncertainty(model.beta_loss, steps)
+    if isinstance(model, MiniBatchNMF) and (args.weights or args.uncertainty):
+        raise ValueError(
+            "A MiniBatchNMF takes no weights. Leave out --weights and --uncertainty, or fit an NMF."
+        )
+    data = replace(command.data, X=X, column_names=fitted or command.data.column_names)
+    weights = given_weights(command, data, own_rows=True)
     X = command.own_rows(X)
-    if steps := [step.name for step in learnt.preparation]:
-        command.say(f"Preparing as the fit did: {', '.join(steps)}.")
+    if steps:
+        command.note(f"Preparing as the fit did: {', '.join(steps)}.")
     if "clip" not in steps and not getattr(model, "allow_negative", False):
         command.refuse_scaled(X)
 
     named = with_columns(X, fitted)
     model.set_output(transform="default")
+    given = {} if weights is None else {"weights": weights}
     W = model.transform(command.sharded(named) if isinstance(model, NMF) else named, **given)
-    W = command.whole(W)
+    X = prepared(X, learnt.preparation)
+    applied = fit_of(command, model, X, W, weights, comm)
     if command.leads:
-        with command.writing():
-            command.write_rows("W.csv", component_names(W.shape[1], learnt.known_names), W)
+        found = factors_of(model, applied._replace(new=True))
+        command.say_quality(found.quality)
+        with command.writing(found):
+            command.write_rows("W.csv", component_names(W.shape[1], learnt.known_names), applied.W)

@@ -51,7 +51,7 @@ def _weight_column(text: Text, found: Listing, labels: list[str]) -> int | None:
             f"{hint('format', 'table')}."
         )
         columns = f"the column{'s' * (len(ignored) > 1)} {listed(ignored)}"
-        reading.leave_out(f"as no end and no weight: {columns}.{cure or ''}")
+        reading.leave_out(f"as neither nodes nor the weight: {columns}.{cure or ''}")
     if weight is not None:
         values = layout.as_floats(found.column(weight))
         times = not named and len(values) and values.min() > YEAR_1980

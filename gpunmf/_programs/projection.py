@@ -38,7 +38,7 @@ def _places(wanted: Sequence[str], names: Sequence[str]) -> HostArray:
     return np.array([places.get(name, -1) for name in wanted])
 
 
-def _matched(reference: Reference, counts: Counts, gene_symbols: str | None) -> HostArray:
+def matched_genes(reference: Reference, counts: Counts, gene_symbols: str | None) -> HostArray:
     """By whichever of each side's names agree most."""
     names = list(counts.gene_names)
     same_size = len(names) == reference.totalled_genes
@@ -110,7 +110,7 @@ def project(
     rows = comm.my_share(X.shape[0])
     mine = X if comm.size == 1 else X[rows]
     with comm.agreeing():
-        places = _matched(reference, counts, gene_symbols)
+        places = matched_genes(reference, counts, gene_symbols)
         shared = places >= 0
         _require_enough(reference, counts, shared)
         codes = _batch_codes(reference, counts, batch_key)

@@ -151,7 +151,8 @@ def test_force_removes_what_described_the_replaced_model(run):
     run("transform out/model.npz data.csv -o out --force")
     assert Path("out/H.csv").exists()
     run("cluster out/H.csv -k 1 -o out --force --no-figure")
-    assert sorted(os.listdir("out")) == ["H.csv", "W.csv", "labels.csv", "model.npz", "notes.csv"]
+    written = {"W.csv", "labels.csv", "model.npz", "report.html", "run.json"}
+    assert set(os.listdir("out")) == written | {"H.csv", "notes.csv"}
     run("cluster graph.txt -k 2 -o out --force --no-figure")
     assert not Path("out/H.csv").exists()
     run("fit data.csv -k 2 -o out --force --no-figure")

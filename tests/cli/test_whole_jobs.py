@@ -124,19 +124,19 @@ def test_spectra_are_curves_and_cubes_are_maps(run, drawn):
     np.save("cube.npy", FRAME.to_numpy().reshape(4, 5, 8))
     run("fit spectra.csv -k 2 -o curves")
     run("fit cube.npy -k 2 -o maps --format cube")
-    (_, usage, curves), (_, maps, _) = (figure.axes for figure in drawn)
-    W = table("curves/W.csv")
-    assert_close(usage.images[0].get_array(), (W / W.max()).T)
-    assert_close(
-        curves.lines[1].get_xydata().T, [400 + 5 * np.arange(8), table("curves/H.csv").iloc[1]]
-    )
-    assert_close(maps.images[0].get_array()[:, :5].ravel(), (W / W.max())["component_0"])
+    curves, maps = (figure for figure in drawn if figure.get_figwidth() > 10)
+    W, H = table("curves/W.csv"), table("curves/H.csv")
+    largest = (W.sum() * H.sum(axis=1)).idxmax()
+    panel = next(ax for ax in curves.axes if ax.get_title("left").startswith(largest))
+    assert_close(panel.lines[0].get_xydata().T, [400 + 5 * np.arange(8), H.loc[largest]])
+    picture = next(ax.images[0] for ax in maps.axes if ax.images)
+    assert_close(picture.get_array().ravel(), W[largest] * H.loc[largest].sum())
 
 
 def test_a_font_is_found_for_names_or_its_lack_is_said(run, drawn):
     FRAME.rename(columns={"gene0": "\N{SCRIPT SMALL G}"}).to_csv("data.csv")  # which STIX has
     assert "font" not in run("fit data.csv -k 2 -o out")
-    assert len(drawn[0].axes[-1].get_yticklabels()[0].get_fontfamily()) > 1
+    assert len(drawn[0].axes[-1].get_xticklabels()[0].get_fontfamily()) > 1
     FRAME.rename(columns={"gene0": "\N{NUSHU CHARACTER-1B170}"}).to_csv("data.csv")
     assert "No installed font" in run("fit data.csv -k 2 -o other")
 

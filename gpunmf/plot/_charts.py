@@ -1,4 +1,4 @@
-"""Matplotlib figures of fitted models. Each draws in `ax` if given, and returns the figure."""
+"""Single charts. Each draws in `ax` if given, and returns the figure."""
 
 import itertools
 import math
@@ -13,32 +13,16 @@ from scipy.spatial.distance import squareform
 from gpunmf._backends.memory import to_host
 from gpunmf._estimators.results import programs_key
 from gpunmf._extras import require
-from gpunmf._fonts import font_for
 from gpunmf._operands.containers import is_anndata
+from gpunmf.plot._labels import legend, named_bars, plain, short
 
-__all__ = ["components", "convergence", "rank_curve", "similarity", "top_features"]
-
-_PLAIN = {"parse_math": False, "usetex": False}
-"""Names come from users' files, so none is read as markup."""
-_PIXELS, _LONGEST_NAME = 600, 24
+_PIXELS = 600
 
 
 def _axes(ax: Any, size: tuple[float, float] = (6, 4)) -> Any:
     if ax is not None:
         return ax
     return require("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[1]
-
-
-def _short(name: Any) -> str:
-    text = " ".join(str(name).split())
-    return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
-
-
-def _legend(ax: Any, lines: list[Any], names: list[str], **options: Any) -> None:
-    legend = ax.legend(lines, ["-"] * len(lines), frameon=False, **options)
-    font = font_for(names)
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=name, **_PLAIN, **font)
 
 
 def _whole_ticks(axis: Any) -> None:
@@ -53,7 +37,7 @@ def _components_of(model: Any) -> Any:
 
 def _titles(model: Any, k: int, prefix: str = "") -> list[str]:
     """Known components' names, and the others' numbers."""
-    known = [_short(name) for name in getattr(model, "_component_names", ())][:k]
+    known = [short(name) for name in getattr(model, "_component_names", ())][:k]
     return [*known, *(f"{prefix}{j}" for j in range(len(known), k))]
 
 
@@ -91,11 +75,13 @@ def convergence(models: Any, x: str = "seconds", *, ax: Any = None) -> Any:
     values = np.concatenate([history["objective"] for history in histories])
     if 0 < 10 * values.min() < values.max():
         ax.set_yscale("log")
+    else:
+        ax.ticklabel_format(axis="y", useOffset=False)
     if x == "iteration":
         _whole_ticks(ax.xaxis)
     ax.set(xlabel=x, ylabel="objective")
     if len(named) > 1:
-        _legend(ax, lines, [name for name, _ in named])
+        legend(ax, lines, [name for name, _ in named])
     return ax.figure
 
 
@@ -125,7 +111,7 @@ def components(
         ax = _axes(ax, (7, 4))
         lines = ax.plot(np.arange(H.shape[1]) if x is None else x, H.T)
         ax.set(xlabel="feature" if x is None else None, ylabel="weight")
-        _legend(
+        legend(
             ax,
             lines,
             _titles(model, len(H)),
@@ -222,20 +208,15 @@ def top_features(
             down, across, figsize=size, layout="constrained"
         )[1]
     panels = np.ravel(ax)
-    font = font_for(_short(name) for chart in charts[: len(panels)] for name in chart.names)
     for panel, (title, labels, heights) in zip(panels, charts, strict=False):
-        top = np.flatnonzero(heights > 0)[::-1]
-        panel.barh(range(len(top)), heights[top])
-        panel.set_yticks(range(len(top)), [_short(labels[i]) for i in top], **_PLAIN, **font)
-        panel.set_title(title, fontsize=10, **_PLAIN, **font_for([title]))
-        panel.tick_params(labelsize=8)
-        panel.spines[["top", "right"]].set_visible(False)
+        named_bars(panel, labels, heights)
+        panel.set_title(title, fontsize=10, **plain(title))
     for panel in panels[len(charts) :]:
         panel.set_axis_off()
     return panels[0].figure
 
 
-def _program_ranks(by_rank: Mapping[str, Any], kept: int, ax: Any) -> Any:
+def program_ranks(by_rank: Mapping[str, Any], kept: int, ax: Any) -> Any:
     ranks = by_rank["rank"]
     for side, name, colour in ((ax, "stability", "C0"), (ax.twinx(), "error", "C1")):
         side.plot(ranks, by_rank[name], marker="o", color=colour)
@@ -270,7 +251,7 @@ def rank_curve(result: Any, *, ax: Any = None) -> Any:
             raise ValueError(
                 "These cells were projected, and no rank was tried. Pass the reference."
             )
-        return _program_ranks(kept["ranks"], kept["n_components"], _axes(ax))
+        return program_ranks(kept["ranks"], kept["n_components"], _axes(ax))
     ax = _axes(ax)
     table = result.table
     names = [
@@ -283,7 +264,7 @@ def rank_curve(result: Any, *, ax: Any = None) -> Any:
         spread = table["standard_error"]
         ax.errorbar(result.ranks, result.scores, spread, fmt="none", capsize=3, color="C0")
     lines.append(ax.axvline(result.best_rank, color="grey", linestyle=":"))
-    _legend(
+    legend(
         ax, lines, [name.replace("_", " ") for name in names] + [f"best rank: {result.best_rank}"]
     )
     _whole_ticks(ax.xaxis)

@@ -1,0 +1,1 @@
+"""What a result shows, gathered once for its figure, its report and the terminal."""
