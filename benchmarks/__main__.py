@@ -80,12 +80,13 @@ def main() -> None:
         "--cases", nargs="+", default=list(data.CASES), choices=list(data.CASES), metavar="CASE"
     )
     parser.add_argument("--solvers", nargs="+", default=solvers.NAMES, help="for `solvers`")
-    parser.add_argument("--max-seconds", type=float, default=60, help="for each fit of `solvers`")
+    parser.add_argument(
+        "--max-seconds", type=float, default=60, help="for `drift`, and each fit of `solvers`"
+    )
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--dtype", default="float32", choices=["float32", "float64"])
     parser.add_argument("--loss", default="frobenius", choices=["frobenius", "kullback-leibler"])
     parser.add_argument("-k", type=int, help="this rank instead of each case's own")
-    parser.add_argument("--no-peers", action="store_true", help="compare with scikit-learn alone")
     parser.add_argument(
         "--counts", type=Path, help="keep the other libraries' iteration counts in this file"
     )

@@ -16,8 +16,8 @@ import gpunmf
 from benchmarks import data, peers
 from benchmarks.measure import iteration_seconds, least_seconds, peak_bytes, timed
 from benchmarks.report import Report
-from benchmarks.speed import one_seed
-from benchmarks.targets import Targets
+from benchmarks.speed import to_equal_error
+from benchmarks.targets import Race, Targets
 
 
 def threads(report: Report) -> None:
@@ -90,9 +90,9 @@ def _small_race(report: Report, X: Any) -> list[float]:
         gpunmf.NMF(5, random_state=0, device=report.device),
     )
     theirs, ours = np.min([[timed(model.fit, X)[1] for model in models] for _ in range(20)], axis=0)
-    race = one_seed(report, Targets(None), [], "small", X, 5, 0)
+    slow, quick = to_equal_error(Race("small", X, 5, "frobenius", 0), Targets(None), report.device)
     ratio = models[1].reconstruction_err_ / models[0].reconstruction_err_
-    return [1e3 * theirs, 1e3 * ours, theirs / ours, ratio, race["scikit-learn"] / race["gpunmf"]]
+    return [1e3 * theirs, 1e3 * ours, theirs / ours, ratio, slow.seconds / quick.seconds]
 
 
 def small(report: Report) -> None:

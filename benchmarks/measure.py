@@ -59,11 +59,10 @@ def peak_bytes(call: Callable[[], Any]) -> int:
         tracemalloc.stop()
 
 
-def iteration_seconds(model: Any, X: Any, iterations: int = 12) -> float:
+def iteration_seconds(model: Any, X: Any, iterations: int = 12, **given: Any) -> float:
     """The median over a fit from a random start."""
-    history = (
-        model.set_params(init="random", random_state=0, tol=0, max_iter=iterations).fit(X).history_
-    )
+    model.set_params(init="random", random_state=0, tol=0, max_iter=iterations)
+    history = model.fit(X, **given).history_
     return float(np.median(np.diff(history["seconds"]) / np.diff(history["iteration"])))
 
 

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import gpunmf
 from benchmarks import generators
-from benchmarks.measure import least_seconds, mean_angle
+from benchmarks.measure import iteration_seconds, least_seconds, mean_angle
 from benchmarks.report import Report
 
 STRENGTHS = (0.01, 0.03, 0.1, 0.3, 1.0)
@@ -31,6 +31,13 @@ def weights(report: Report) -> None:
         seconds = least_seconds(lambda m=model, v=given: m.fit(X, weights=v))
         rows.append({"fit": name, "restarts": restarts, "worst sum": max(sums), "s": seconds})
     report.table("Σ((x − fit) / σ)² on baton_rouge", rows)
+
+    X = report.load("usps")
+    draw = np.random.default_rng(0).uniform
+    kinds = {"none": None, "rows": draw(0.5, 2, (len(X), 1)), "entries": draw(0.5, 2, X.shape)}
+    model = gpunmf.NMF(10, device=report.device)
+    times = {name: 1e3 * iteration_seconds(model, X, weights=v) for name, v in kinds.items()}
+    report.table("Milliseconds of an iteration on usps at k = 10, by the kind of weights", [times])
 
 
 def _draw(report: Report, spectra: Any, fits: dict[str, Any]) -> None:

@@ -1,10 +1,13 @@
-"""Each case's target error, and the iterations that the other libraries need to reach it.
+"""Each case's target errors, and the iterations that the other libraries need to reach them.
 
 The search takes far longer than the timing, and its answers do not depend on gpunmf,
 so they can be kept in a file between runs. Times are never kept.
 """
 
 import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +18,25 @@ from benchmarks.data import random_start
 from benchmarks.measure import error, fewest, time_limit
 
 SLACK = 1.001
-LEAST_CAP = 2.0
+LOOSE = 0.02
 GRACE = 15.0
 """Seconds past the cap, for imports and conversions, before a peer is interrupted."""
+
+
+@dataclass(frozen=True)
+class Race:
+    name: str
+    X: Any
+    k: int
+    loss: str
+    seed: int
+
+    @cached_property
+    def start(self) -> tuple[Any, Any]:
+        return random_start(self.X, self.k, self.seed)
+
+    def error(self, fit: peers.Fit) -> float:
+        return error(self.X, fit[0], fit[1], self.loss)
 
 
 class Targets:
@@ -25,62 +44,77 @@ class Targets:
         self.path = path
         self.known = json.loads(path.read_text()) if path and path.exists() else {}
 
-    def _remember(self, key: str, value: Any) -> None:
-        self.known[key] = value
-        if self.path:
-            self.path.write_text(json.dumps(self.known, indent=1))
-
-    def scikit_learn(self, name: str, X: Any, k: int, loss: str, seed: int) -> dict[str, Any]:
-        """The target, scikit-learn's fewest iterations to it, and a time cap for the peers."""
-        key = f"{name} {X.dtype} {k} {loss} {seed}"
+    def _remembered(self, race: Race, what: str, find: Callable[[], Any]) -> Any:
+        key = f"{race.name} {race.X.dtype} {race.k} {race.loss} {race.seed} {what}"
         if key not in self.known:
-            factors, model = random_start(X, k, seed), peers.scikit_learn(k, loss)
-            W, H, seconds = peers.fit_from(model, X, factors)
-            target = SLACK * error(X, W, H, loss)
-            # Its solvers keep no state, so the bisection goes on from the last miss.
-            low, high = 0, model.n_iter_
+            self.known[key] = find()
+            if self.path:
+                self.path.write_text(json.dumps(self.known, indent=1))
+        return self.known[key]
+
+    def _default_fit(self, race: Race) -> dict[str, Any]:
+        def find() -> dict[str, Any]:
+            model = peers.scikit_learn(race.k, race.loss)
+            found = race.error(peers.fit_from(model, race.X, race.start))
+            return {"error": found, "iterations": model.n_iter_}
+
+        return dict(self._remembered(race, "default", find))
+
+    def equal(self, race: Race) -> float:
+        return float(SLACK * self._default_fit(race)["error"])
+
+    def loose(self, race: Race) -> float:
+        """Above scikit-learn's squared error by 2% of that or, if less, of what it explains."""
+        left = self._default_fit(race)["error"] ** 2
+        return float((left + LOOSE * min(left, abs(1 - left))) ** 0.5)
+
+    def scikit_learn(self, race: Race, target: float) -> int:
+        """Its fewest iterations. It keeps no state, so each try goes on from the last miss."""
+
+        def find() -> int:
+            factors = race.start
+            low = 0
+            high = int(self._default_fit(race)["iterations"])
             while high - low > 1:
-                steps = (high - low) // 2
-                onward = peers.scikit_learn(k, loss, max_iter=steps, tol=0)
-                W, H, _ = peers.fit_from(onward, X, factors)
-                if error(X, W, H, loss) <= target:
+                steps = min((high - low) // 2, max(4, low))
+                onward = peers.scikit_learn(race.k, race.loss, max_iter=steps, tol=0)
+                fit = peers.fit_from(onward, race.X, factors)
+                if race.error(fit) <= target:
                     high = low + steps
                 else:
-                    low, factors = low + steps, (W, H)
-            cap = max(LEAST_CAP, seconds * high / model.n_iter_)
-            self._remember(key, {"target": target, "iterations": high, "cap": cap})
-        return dict(self.known[key])
+                    low += steps
+                    factors = fit[:2]
+            return high
+
+        return int(self._remembered(race, f"scikit-learn {target:.8f}", find))
 
     def peer(
-        self, library: str, name: str, X: Any, k: int, loss: str, seed: int
+        self, library: str, race: Race, target: float, cap: float
     ) -> tuple[peers.Peer, int] | None:
-        """A library's fastest solver and its iterations, or None for a miss.
+        """A library's fastest solver and its iterations, or None if all need over `cap` seconds."""
+        offered = peers.peers(sp.issparse(race.X), race.loss)
+        solvers = {peer.solver: peer for peer in offered if peer.library == library}
 
-        All solvers run on seed 0. Later seeds run the winner, if there was one.
-        """
-        solvers = {p.solver: p for p in peers.peers(sp.issparse(X), loss) if p.library == library}
-        key = f"{name} {X.dtype} {k} {loss} {seed} {library}"
-        if key not in self.known:
-            candidates = list(solvers.values())
-            if seed:
-                first = self.peer(library, name, X, k, loss, 0)
-                candidates = [first[0]] if first else []
-            goal = self.scikit_learn(name, X, k, loss, seed)
-            start, cap, best = random_start(X, k, seed), goal["cap"], None
-            for peer in candidates:
+        def find() -> tuple[str, int] | None:
+            best = None
+            limit = cap
+            for peer in solvers.values():
                 times: dict[int, float] = {}
 
                 def probe(n: int, peer: peers.Peer = peer, times: Any = times) -> Any:
                     try:
-                        with time_limit(goal["cap"] + GRACE):
-                            W, H, times[n] = peer.fit(X, k, start, seed, n)
+                        with time_limit(cap + GRACE):
+                            fit = peer.fit(race.X, race.k, race.start, race.seed, n)
                     except TimeoutError:
                         return False, float("inf")
-                    return error(X, W, H, loss) <= goal["target"], times[n]
+                    times[n] = fit[2]
+                    return race.error(fit) <= target, fit[2]
 
-                n = fewest(probe, peer.least_iterations, cap)
-                if n is not None and (best is None or times[n] < cap):
-                    best, cap = [peer.solver, n], times[n]
-            self._remember(key, best)
-        found = self.known[key]
+                n = fewest(probe, peer.least_iterations, limit)
+                if n is not None and (best is None or times[n] < limit):
+                    best = peer.solver, n
+                    limit = times[n]
+            return best
+
+        found = self._remembered(race, f"{library} {target:.8f}", find)
         return (solvers[found[0]], found[1]) if found else None
