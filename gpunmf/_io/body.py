@@ -117,7 +117,9 @@ class Body:
     def _is_regular(self, block: Block, frame: Any) -> bool:
         """Whether no row can be short, blank, a comment, or swallowed by a stray quote."""
         content, delimiter, last = block.content, self.text.delimiter, self.width - 1
-        if frame.shape[1] < self.width or (self.strays and self.strays.may_be_in(block)):
+        if frame.shape[1] < self.width:
+            return False
+        if self.strays and self.strays.may_be_in(block, len(frame)):
             return False
         if frame.shape[1] > self.width and frame.iloc[:, self.width :].notna().any(axis=None):
             return False

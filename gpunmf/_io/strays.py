@@ -37,10 +37,12 @@ class Strays:
     remarks: dict[int, str] = field(default_factory=dict)
     _table_until: int = 0
 
-    def may_be_in(self, block: Block) -> bool:
-        """Notes follow a blank line, and can pass for rows."""
+    def may_be_in(self, block: Block, rows: int) -> bool:
+        """Notes follow a blank line, which is not among the `rows`, and can pass for rows."""
         if self.end is not None:
             return True
+        if rows == block.lines:
+            return False
         content = block.content.rstrip("\n")
         return content.startswith("\n") or 0 < content.count("\n\n") <= _FEW_GAPS
 

@@ -46,6 +46,7 @@ class Block(NamedTuple):
 
     line: int
     content: str
+    lines: int
 
 
 def is_number(cell: str) -> bool:
@@ -148,8 +149,9 @@ class Text:
                         content += more
                         if more.count('"') % 2:
                             break
-                yield Block(line, content)
-                line += content.count("\n")
+                lines = content.count("\n") + (not content.endswith("\n"))
+                yield Block(line, content, lines)
+                line += lines
 
     def _reader(self, lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[list[str]]:
         lines = (line if self._is_read(line) else "" for line in lines)
