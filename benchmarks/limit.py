@@ -3,7 +3,6 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,9 +12,8 @@ import gpunmf
 from benchmarks import data, peers
 from benchmarks.measure import timed
 from benchmarks.report import Report
-from gpunmf._backends.cpu.tiled.batch import TiledBatch
 
-ROUNDS = 3
+ROUNDS = 4
 ITERATIONS = 20
 SIDE = 3000
 
@@ -32,25 +30,16 @@ def _shares_of_limit(X: Any, k: int, seconds: float) -> dict[str, Any]:
         time.sleep(0.2)  # BLAS's threads spin for a moment
         with ThreadPoolExecutor(len(parts)) as pool:
             rounds.append((flops, parts.nbytes / timed(lambda: list(pool.map(np.max, parts)))[1]))
-    flops, bandwidth = np.median(rounds, axis=0).tolist()
+    flops, bandwidth = np.max(rounds, axis=0).tolist()
     least = max(4 * entries * k / flops, (size + 8 * k * sum(X.shape)) / bandwidth)
     return {"GFLOP/s": flops / 1e9, "GB/s": bandwidth / 1e9, "limit": f"{least / seconds:.0%}"}
 
 
-def _profile(X: Any, k: int) -> dict[str, float]:
-    """Seconds of a fit: in its iterations' kernel, and in all."""
-    inside = []
-    step = TiledBatch.step
-
-    def watched(*args: Any) -> Any:
-        objectives, seconds = timed(step, *args)
-        inside.append(seconds)
-        return objectives
-
-    with mock.patch.object(TiledBatch, "step", watched):
-        model = gpunmf.NMF(k, tol=0, max_iter=ITERATIONS)
-        total = peers.fit_from(model, X, data.random_start(X, k, 0))[2]
-    return {"kernel": sum(inside), "total": total}
+def _profile(X: Any, k: int) -> tuple[float, float]:
+    """Seconds of a whole fit, and of its mean iteration after the first."""
+    model = gpunmf.NMF(k, tol=0, max_iter=ITERATIONS)
+    total = peers.fit_from(model, X, data.random_start(X, k, 0))[2]
+    return total, float(np.diff(model.history_["seconds"][-ITERATIONS:]).mean())
 
 
 def limit(report: Report) -> None:
@@ -58,14 +47,13 @@ def limit(report: Report) -> None:
     rows = []
     for name in report.args.cases:
         X, k = report.load(name), data.CASES[name].k
-        spent = min((_profile(X, k) for _ in range(3)), key=lambda found: found["total"])
-        iteration = spent["kernel"] / ITERATIONS
+        total, iteration = min(_profile(X, k) for _ in range(3))
         rows.append(
             {
                 "case": name,
                 **_shares_of_limit(X, k, iteration),
                 "ms an iteration": 1e3 * iteration,
-                "outside the kernel": f"{1 - spent['kernel'] / spent['total']:.0%}",
+                "outside the iterations": f"{1 - ITERATIONS * iteration / total:.0%}",
             }
         )
     report.table(f"Share of the limit, and of a {ITERATIONS}-iteration fit", rows)

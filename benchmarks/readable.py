@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
