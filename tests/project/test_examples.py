@@ -70,13 +70,22 @@ def test_links_lead_somewhere_and_the_reference_is_whole():
     assert [name for name in names if not re.search(rf"`[\w.]*\b{name}\b", reference)] == []
 
 
+def assert_saved_with_outputs(notebook):
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [each for each in outputs if "ename" in each or each.get("name") == "stderr"]
+
+
 @pytest.mark.slow
 def test_each_notebook_runs_and_draws(tmp_path):
-    """In one kernel, which forgets every name between them."""
+    """On generated data, and in one kernel, which forgets every name between them."""
     notebooks = {path.name: nbformat.read(path, 4) for path in (ROOT / "notebooks").glob("*.ipynb")}
     whole = nbformat.v4.new_notebook()
     for notebook in notebooks.values():
         whole.cells += [nbformat.v4.new_code_cell("%reset -f"), *notebook.cells]
+        assert_saved_with_outputs(notebook)
     NotebookClient(whole, resources={"metadata": {"path": tmp_path}}).execute()
     assert len(notebooks) == 5
     for name, notebook in notebooks.items():
@@ -87,7 +96,7 @@ def test_each_notebook_runs_and_draws(tmp_path):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.slow
 def test_the_benchmark_runs_on_stand_ins_and_the_demo_on_digits(tmp_path):
-    options = ["--cases", "samson", "--seeds", "1", "--no-peers", "--out", tmp_path]
+    options = ["--cases", "samson", "--seeds", "1", "--out", tmp_path]
     clean = {name: value for name, value in os.environ.items() if name != "GPUNMF_DATA"}
     subprocess.run([sys.executable, "-m", "benchmarks", *options], cwd=ROOT, check=True, env=clean)
     (rows,) = json.loads((tmp_path / "equal_error.json").read_text())["tables"].values()
