@@ -133,7 +133,8 @@ def gene_programs(
         of `var` that is True for them, such as "highly_variable".
     exclude : list of str, or str, optional
         Genes that are neither factorized nor listed: names, a column of `var`, wildcards such as
-        "MT-*", or a regular expression such as "^RP[LS]". They still count towards a cell's total.
+        ``MT-*``, or a regular expression such as ``^RP[LS]``. They still count towards a cell's
+        total.
     min_cells : int, default=3
         A gene that is seen in fewer cells is neither factorized nor listed.
     gene_symbols : str, optional
