@@ -80,17 +80,18 @@ def _totals(names: list[str], lines: HostArray, among: HostArray) -> Iterator[in
     plain[labelled] = False
     if not plain.any():
         return
-    sample = lines[:, :: max(1, lines.shape[1] // 64)]  # which rules out most lines at once
+    sample = lines[:, :: max(1, lines.shape[1] // 64)]
     for j, before in zip(labelled, [-1, *labelled], strict=False):
         group = plain & (before < np.arange(len(names))) & (np.arange(len(names)) < j)
         sums = _sum(sample, plain), _sum(sample, group), _sum(sample, plain) / plain.sum()
         adds_up = sample[j].any() and any(_matches(sample[j], total, 1e-2) for total in sums)
         if adds_up or (names[j].lower() == "grand total" and _summarises(sample[j], sample[plain])):
             yield j
+    glimpse = sample[:, :4]  # which rules out most lines at once
     for j in sorted({*np.flatnonzero(plain)[[0, -1]].tolist()}):
         others = plain & (np.arange(len(names)) != j)
         telling = others.sum() > 1 and others.sum() * np.count_nonzero(lines[j]) >= 9
-        if telling and _matches(sample[j], _sum(sample, others), 1e-5):
+        if telling and _matches(glimpse[j], _sum(glimpse, others), 1e-5):
             copied = any(_matches(line, sample[j], 0) for line in sample[others][:50])
             if not copied and _matches(lines[j], _sum(lines, others), 1e-5):
                 yield j
