@@ -395,12 +395,13 @@ def long_fit(folder, fault=None):
 
 def lone_faults():
     """One rank fails after the last message, or all fail before the first."""
+    consensus = gpunmf.ConsensusNMF(2, n_init=2, max_iter=1, density_threshold=2, random_state=0)
     with warnings.catch_warnings(action="error" if RANK else "ignore"):
         for call in (
             lambda: gpunmf.NMF(2, max_iter=1).fit(shard(U)),
             lambda: gpunmf.non_negative_factorization(X=shard(U), n_components=2, max_iter=1),
             lambda: embed(shard(random_symmetric()), iterations=1, tol=1e-9),
-            lambda: gpunmf.ConsensusNMF(2, n_init=2, max_iter=1).fit(U, comm=COMM),
+            lambda: consensus.fit(U, comm=COMM),
         ):
             with pytest.raises(Warning if RANK else RuntimeError, match=r"iterations|plainly"):
                 call()
