@@ -12,7 +12,7 @@ import numpy as np
 from gpunmf._cli.cells import counts_of, gene_options
 from gpunmf._cli.command import Command
 from gpunmf._cli.earlier_runs import OF_PROGRAMS
-from gpunmf._findings.programs import Cells, programs_of
+from gpunmf._findings.programs import Cells, misfit_of_cells, programs_of
 from gpunmf._operands.comm import Comm
 from gpunmf._programs import reference
 from gpunmf._programs.annotated import gene_programs
@@ -72,6 +72,7 @@ def programs(args: Namespace, comm: Comm) -> None:
     offered = given.keys() & {each.name for each in fields(ProgramOptions)}
     options = ProgramOptions(**{name: given[name] for name in offered})
     found = find_programs(counts, args.k, options, comm)
+    misfit = misfit_of_cells(found.reference, counts, found.usages, args.gene_symbols, comm)
     if not command.leads:
         return
     for rank, stability, error in zip(*found.by_rank.values(), strict=True):
@@ -79,7 +80,7 @@ def programs(args: Namespace, comm: Comm) -> None:
         command.say(f"rank {rank:3}: stability {stability:.3f}, error {error:.6g}{kept}")
     for j, genes in enumerate(found.reference.top_genes[:, :8]):
         command.say(f"program_{j}: {found.usages[:, j].mean():.1%}  {', '.join(genes)}")
-    cells = Cells(found.usages, command.data.row_names, counts, args.gene_symbols)
+    cells = Cells(found.usages, command.data.row_names, misfit)
     with command.writing(
         programs_of(found.reference, cells, found.merged.stability, found.by_rank)
     ):
@@ -97,7 +98,8 @@ def project_cells(args: Namespace, comm: Comm) -> None:
         counts, batch_key = counts_of(command)
     found = project(counts, kept, comm, args.device, args.gene_symbols, batch_key)
     command.note(f"The file lacks {len(found.lacking)} of the reference's {len(kept.genes)} genes.")
+    misfit = misfit_of_cells(kept, counts, found.usages, args.gene_symbols, comm)
     if command.leads:
-        cells = Cells(found.usages, command.data.row_names, counts, args.gene_symbols)
+        cells = Cells(found.usages, command.data.row_names, misfit)
         with command.writing(programs_of(kept, cells)):
             _write_usages(command, found.usages)

@@ -12,6 +12,7 @@ from gpunmf._findings.axes import FeatureAxis, Kind
 from gpunmf._findings.factors import faint, largest
 from gpunmf._findings.misfit import Misfit, Sums, joined, of_sparse
 from gpunmf._findings.records import LISTED, Bars, Component, Factors, Quality, Samples, Words
+from gpunmf._operands.comm import Comm
 from gpunmf._operands.on_disk import by_blocks
 from gpunmf._programs.counts import Counts, likeliest_counts
 from gpunmf._programs.layers import layer_of
@@ -22,34 +23,37 @@ WORDS = Words("programme", "cell", "gene")
 
 
 class Cells(NamedTuple):
-    """`gene_symbols` is a column of the counts' `var`."""
-
     usages: HostArray
     names: Sequence[str] | None
-    counts: Counts | None
-    gene_symbols: str | None = None
+    misfit: Misfit | None
 
 
-def _misfit(reference: Reference, counts: Counts, cells: Cells) -> Misfit:
+def misfit_of_cells(
+    reference: Reference, counts: Counts, usages: HostArray, gene_symbols: str | None, comm: Comm
+) -> Misfit:
     """In the units in which usages are fitted, and without the batches' offsets.
 
     Usages sum to 1, so each cell is compared with the best multiple of its mixture.
+    Each MPI rank reads its own rows, and gets the whole result.
     """
-    places = matched_genes(reference, counts, cells.gene_symbols)
+    whole = counts.X.tocsr() if hasattr(counts.X, "tocsr") else counts.X
+    share = comm.my_share(len(usages))
+    mine = whole if comm.size == 1 else whole[share]
+    places = matched_genes(reference, counts, gene_symbols)
     shared = places >= 0
     scale = sp.diags_array(1 / reference.deviations[shared])
     H = reference.spectra[:, shared] @ scale
 
     def parts() -> Iterator[Misfit]:
-        for rows, block in by_blocks(counts.X):
+        for rows, block in by_blocks(mine):
             depths = np.maximum(block.sum(axis=1, dtype=float), 1)
             X = sp.diags_array(1e6 / depths) @ sp.csr_array(block[:, places[shared]]) @ scale
-            usages = cells.usages[rows].astype(float)
-            lengths = (usages @ (H @ H.T) * usages).sum(axis=1)
-            multiples = (X @ H.T * usages).sum(axis=1) / np.where(lengths > 0, lengths, 1)
-            yield of_sparse(X, usages * multiples[:, None], H)
+            W = usages[share][rows].astype(float)
+            lengths = (W @ (H @ H.T) * W).sum(axis=1)
+            multiples = (X @ H.T * W).sum(axis=1) / np.where(lengths > 0, lengths, 1)
+            yield of_sparse(X, W * multiples[:, None], H)
 
-    found = joined(parts())
+    found = joined(comm.gather(joined(parts())))
     genes = np.zeros((len(Sums._fields), len(places)))
     genes[:, shared] = np.array(found.features)
     return Misfit(found.samples, Sums(*genes))
@@ -67,7 +71,7 @@ def programs_of(
     order = largest(shares, k)
     samples = Samples(cells.usages, cells.names)
     is_faint = faint(shares, samples)
-    misfit = None if cells.counts is None else _misfit(reference, cells.counts, cells)
+    misfit = cells.misfit
 
     def programme(row: int) -> Component:
         genes = list(map(str, reference.top_genes[row][:LISTED]))
@@ -116,7 +120,9 @@ def programs_in(adata: Any, with_misfit: bool) -> Factors:
     given = kept.get("params", {})
     symbols = given.get("gene_symbols") if given.get("gene_symbols") in adata.var else None
     counts = _counts_in(adata, given.get("layer")) if with_misfit else None
-    if counts is not None and matched_genes(reference, counts, symbols).max() < 0:
-        counts = None
-    cells = Cells(np.asarray(adata.obsm[f"X_{key}"]), adata.obs_names, counts, symbols)
+    usages = np.asarray(adata.obsm[f"X_{key}"])
+    misfit = None
+    if counts is not None and matched_genes(reference, counts, symbols).max() >= 0:
+        misfit = misfit_of_cells(reference, counts, usages, symbols, Comm())
+    cells = Cells(usages, adata.obs_names, misfit)
     return programs_of(reference, cells, kept.get("stability"), kept.get("ranks"))

@@ -1,5 +1,6 @@
 """Gene programmes, against planted ones and against the method written out densely."""
 
+import json
 from pathlib import Path
 
 import anndata
@@ -12,7 +13,6 @@ from threadpoolctl import threadpool_limits
 import gpunmf
 from benchmarks.launch import mpiexec
 from gpunmf import _backends
-from gpunmf._cli.programs import FILES
 from gpunmf._fit import many_restarts
 from gpunmf._operands.comm import Comm
 from gpunmf._operands.on_disk import OnDisk
@@ -161,7 +161,9 @@ def test_the_command_resumes_from_finished_restarts(run, tmp_path, monkeypatch):
     assert_close(table("out/usages.csv"), usages_of(adata := annotated(), [3, 4]), 1e-4)
     assert_close(table("out/spectra.csv").T, adata.varm["nmf_spectra"], 1e-4)
     assert list(table("out/top_genes.csv").iloc[0]) == list(table("out/scores.csv").idxmax(axis=1))
-    assert {path.name for path in Path("out").iterdir()} == set(FILES)
+    tables = ("usages", "spectra", "scores", "top_genes", "ranks", "programs")
+    others = {"reference.npz", "summary.png", "report.html", "run.json"}
+    assert {path.name for path in Path("out").iterdir()} == {f"{t}.csv" for t in tables} | others
 
 
 SPYING = """
@@ -189,3 +191,5 @@ def test_each_mpi_rank_reads_only_its_own_rows(run, tmp_path, line, name):
     done = mpiexec(2, "-c", SPYING.format(COUNTS.nnz), *line.format("shared").split())
     assert done.returncode == 0, done.stderr
     assert_close(table(f"shared/{name}"), table(f"alone/{name}"), 1e-4)
+    shared, alone = (json.loads(Path(out, "run.json").read_text()) for out in ("shared", "alone"))
+    assert shared["relative_error"] == pytest.approx(alone["relative_error"], 1e-4)
