@@ -36,9 +36,7 @@ def misfit_of_cells(
     Usages sum to 1, so each cell is compared with the best multiple of its mixture.
     Each MPI rank reads its own rows, and gets the whole result.
     """
-    whole = counts.X.tocsr() if hasattr(counts.X, "tocsr") else counts.X
-    share = comm.my_share(len(usages))
-    mine = whole if comm.size == 1 else whole[share]
+    share, mine = counts.own_cells(comm)
     places = matched_genes(reference, counts, gene_symbols)
     shared = places >= 0
     scale = sp.diags_array(1 / reference.deviations[shared])

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gpunmf._backends.types import HostArray
-from gpunmf._operands.comm import everywhere
+from gpunmf._operands.comm import Comm, everywhere
 from gpunmf._operands.on_disk import by_blocks
 from gpunmf._programs.genes import Survey
 from gpunmf._warnings import warn
@@ -31,6 +31,12 @@ class Counts:
     var: Mapping[str, Any] = field(default_factory=dict)
     offered: HostArray | None = None
     """Marks the genes that the results may name. The others only count towards a cell's total."""
+
+    def own_cells(self, comm: Comm) -> tuple[slice, Any]:
+        """This MPI rank's share of the cells, and their counts stored by rows."""
+        X = self.X.tocsr() if hasattr(self.X, "tocsr") else self.X
+        rows = comm.my_share(X.shape[0])
+        return rows, X if comm.size == 1 else X[rows]
 
     def symbols(self, column: str | None) -> list[str]:
         """What the genes are called. One that the column leaves empty keeps its own name."""

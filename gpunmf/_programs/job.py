@@ -161,15 +161,13 @@ def _reference(
 
 
 def _find(counts: Counts, ks: list[int], options: ProgramOptions, comm: Comm) -> Programs:
-    X = counts.X.tocsr() if hasattr(counts.X, "tocsr") else counts.X
-    rows = comm.my_share(X.shape[0])
-    mine = X if comm.size == 1 else X[rows]
+    rows, mine = counts.own_cells(comm)
     with comm.agreeing():
         symbols = counts.symbols(options.gene_symbols)
         wished = selection.wishes(counts, symbols, options.genes, options.exclude)
         batches = None if options.batch_key is None else given_batches(counts, options.batch_key)
         choose_solver(options, present({Feature.BATCHES: batches is not None}))
-        ops = _backends.select(options.device, X, comm.share)
+        ops = _backends.select(options.device, counts.X, comm.share)
     marks = [each for each in wished if each is not None]
     comm.require_same({"The hash of the genes asked for": digest_of(marks)[:12]})
     if batches is not None:
@@ -180,7 +178,7 @@ def _find(counts: Counts, ks: list[int], options: ProgramOptions, comm: Comm) ->
         check_names(counts)
         genes, listed = selection.select(found, wished, options.n_genes, options.min_cells)
         _require_enough(found, ks[-1], genes)
-        selected = _selected(ops, X, mine, found, genes, comm)
+        selected = _selected(ops, counts.X, mine, found, genes, comm)
     of_rows = effects = None
     if batches is not None and len(batches.names) > 1:
         per_million = np.concatenate(comm.gather(found.per_million))

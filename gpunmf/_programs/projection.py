@@ -105,17 +105,15 @@ def project(
     batch_key: str | None = None,
 ) -> Projection:
     """Each MPI rank reads its own rows, and gets the whole result."""
-    X = counts.X.tocsr() if hasattr(counts.X, "tocsr") else counts.X
-    comm.require_same({"The shape": str(X.shape)})
-    rows = comm.my_share(X.shape[0])
-    mine = X if comm.size == 1 else X[rows]
+    comm.require_same({"The shape": str(counts.X.shape)})
+    rows, mine = counts.own_cells(comm)
     with comm.agreeing():
         places = matched_genes(reference, counts, gene_symbols)
         shared = places >= 0
         _require_enough(reference, counts, shared)
         codes = _batch_codes(reference, counts, batch_key)
         loss = _losses.named(reference.beta_loss)
-        ops = _backends.select(device, X, comm.share)
+        ops = _backends.select(device, counts.X, comm.share)
     basis = Basis(places[shared], reference.spectra.T[shared], reference.deviations[shared])
     with ops.session():
         found = survey(ops, mine, comm)
