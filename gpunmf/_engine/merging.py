@@ -10,13 +10,12 @@ from scipy.spatial.distance import squareform
 from sklearn.metrics import silhouette_samples
 
 from gpunmf._backends.types import HostArray
+from gpunmf._engine import grouping
 
 NEIGHBOUR_SHARE = 0.3
 """Of the restarts: how many neighbours measure whether a component is an outlier."""
 PLAINLY_WORSE = 1.2
 """Times the best restart's objective."""
-SEEDINGS = 10
-LLOYD_STEPS = 50
 
 
 class TooFewComponentsError(ValueError):
@@ -45,49 +44,6 @@ class Consensus(NamedTuple):
 def _unit_rows(rows: HostArray) -> HostArray:
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     return rows / np.where(lengths > 0, lengths, 1)
-
-
-def _seeds(inner: HostArray, k: int, rng: np.random.RandomState) -> HostArray:
-    """Each point's squared distances to k of them, by greedy k-means++ (Arthur and Vassilvitskii
-    2007): of a few candidates, the one that lowers their sum most."""
-    lengths = inner.diagonal()
-
-    def squares_to(points: HostArray) -> HostArray:
-        return np.maximum(lengths[points, None] + lengths - 2 * inner[points], 0)
-
-    squares = list(squares_to(rng.randint(len(inner), size=1)))
-    nearest = squares[0]
-    while len(squares) < k:
-        places = rng.uniform(size=2 + int(np.log(k))) * nearest.sum()
-        candidates = squares_to(np.searchsorted(np.cumsum(nearest)[:-1], places))
-        squares.append(candidates[np.minimum(candidates, nearest).sum(axis=1).argmin()])
-        nearest = np.minimum(nearest, squares[-1])
-    return np.array(squares)
-
-
-def _clusters(inner: HostArray, k: int, seed: int) -> HostArray:
-    """k-means on points known by their inner products, which are far fewer than their entries."""
-    rng = np.random.RandomState(seed)
-    points = np.arange(len(inner))
-    found = []
-    for _ in range(SEEDINGS):
-        squares = _seeds(inner, k, rng)
-        labels = np.full(len(inner), -1)
-        sums = np.zeros((k, len(inner)))  # of each cluster's inner products with each point
-        for _ in range(LLOYD_STEPS):
-            before, labels = labels, squares.argmin(axis=0)
-            if not len(moved := np.flatnonzero(labels != before)):
-                break
-            clusters = np.arange(k)[:, None]
-            changes = (labels[moved] == clusters).astype(float) - (before[moved] == clusters)
-            sums += changes @ (inner if len(moved) == len(inner) else inner[moved])
-            sizes = np.bincount(labels, minlength=k)
-            within = np.bincount(labels, sums[labels, points], minlength=k)
-            used = sizes > 0
-            centres = (within[used] / sizes[used] ** 2)[:, None]
-            squares[used] = inner.diagonal() - 2 * sums[used] / sizes[used, None] + centres
-        found.append((squares.min(axis=0).sum(), labels))
-    return min(found, key=lambda pair: pair[0])[1]
 
 
 def competitive(objectives: HostArray, negligible: float) -> HostArray:
@@ -121,6 +77,21 @@ def _silhouettes(distances: HostArray, labels: HostArray) -> HostArray:
     return silhouette_samples(distances, labels, metric="precomputed")
 
 
+def _groups(inner: HostArray, kept: HostArray, k: int, seed: int) -> HostArray:
+    """By k-means, unless that joins two components which many restarts tell apart.
+
+    It does so to free a group for a few strays, and the median of the two is then neither.
+    """
+    labels = grouping.k_means(inner[np.ix_(kept, kept)], k, seed)
+    restarts = len(inner) // k
+    if grouping.most_doubles(labels, kept // k) <= NEIGHBOUR_SHARE * restarts:
+        return labels
+    if len(np.unique(labels)) < k:  # the points are too few to be told apart in any way
+        return labels
+    apart = grouping.one_from_each(inner, kept, k)
+    return labels if apart is None else apart
+
+
 def merge(components: HostArray, threshold: float, seed: int, known: int = 0) -> Consensus:
     """`components` has shape (restarts, k, features).
 
@@ -138,7 +109,7 @@ def merge(components: HostArray, threshold: float, seed: int, known: int = 0) ->
     kept = known + np.flatnonzero(crowded & learnt.any(axis=1))
     groups = np.arange(len(kept))
     if len(kept) >= k - known > 0:
-        groups = _clusters(inner[np.ix_(kept, kept)], k - known, seed)
+        groups = _groups(inner[known:, known:], kept - known, k - known, seed)
     if (distinct := len(np.unique(groups))) < k - known:
         raise TooFewComponentsError(
             f"density_threshold={threshold} leaves {len(kept)} of {len(learnt)} components, in "
