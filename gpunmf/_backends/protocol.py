@@ -271,7 +271,10 @@ class Backend(Protocol):
         """For P = F otherᵀ. Unless it is to `measure`, the sum is 0 and no logarithm is taken."""
 
     def kl_through(self, X: Matrix, W: Factor, H: Factor, guard: Guard, rule: StepRule) -> Stepped:
-        """W's multiplicative step under that loss, with an exponent of 1; then H's gradient."""
+        """W's multiplicative step under that loss, with an exponent of 1; then H's gradient.
+
+        The guard's `unreached` is finite.
+        """
 
     def beta_products(
         self, X: Matrix, F: Factor, other: Factor, beta: float, guard: Guard, measure: bool

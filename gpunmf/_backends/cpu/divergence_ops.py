@@ -129,7 +129,7 @@ class DivergenceOps(ProductOps):
         sums = tally(bounds, restarts, k)
         losses = tally(bounds, restarts)
         given = (strided(X), contiguous(W), contiguous(H))
-        how = (_divergence(W, 1, guard, True), StepRule(*map(float, rule)))
+        how = (Guard(*map(float, guard)), StepRule(*map(float, rule)))
         needed = kullback_leibler.scratch_size(m, k, register(W), X.strides[1] == X.itemsize)
 
         def task(part: int, low: int, high: int) -> None:

@@ -30,7 +30,7 @@ DOT_COMPONENTS = 6 if REGISTERS == 32 else 3
 CACHE_LINE = 64
 
 
-def _add_multiples(
+def add_multiples(
     e: Emitter, line: ir.Value, weights: Iterable[ir.Value], sums: list[list[ir.Value]]
 ) -> None:
     values = [e.load(line, v * e.lanes) for v in range(ACROSS)]
@@ -63,7 +63,7 @@ def _lines_block(
                         e.builder, fetched, I64(fetch * CACHE_LINE * e.lanes // VECTOR_BYTES)
                     )
                 spread = (e.spread(e.moved(weights, i), j * e.line) for j in range(count))
-                _add_multiples(e, line, spread, sums)
+                add_multiples(e, line, spread, sums)
             for j, registers in enumerate(sums):
                 for v, register in enumerate(registers):
                     e.add_to(e.moved(out, left), j * e.line + v * e.lanes, e.builder.load(register))
@@ -96,32 +96,6 @@ def add_lines(
         _lines_block((lines, lead, depth, block, pointer(out, j * size), count, coming, pace))
         coming = pointer(coming, advance)
         j += count
-
-
-@generated
-def _expansion_block(
-    e: Emitter, lines: ir.Value, k: ir.Value, weights: ir.Value, out: ir.Value, rows: ir.Value
-) -> None:
-    def of_size(count: int) -> None:
-        with e.loop(0, e.line, ACROSS * e.lanes) as left:
-            sums = [[e.register() for _ in range(ACROSS)] for _ in range(count)]
-            with e.loop(0, k) as j:
-                line = e.moved(e.moved(lines, left), j, e.line)
-                spread = (e.spread(e.moved(weights, j, e.line), i) for i in range(count))
-                _add_multiples(e, line, spread, sums)
-            for i, registers in enumerate(sums):
-                for v, register in enumerate(registers):
-                    e.store(e.moved(out, left), i * e.line + v * e.lanes, e.builder.load(register))
-
-    e.for_each_size(rows, COMPONENTS, of_size)
-
-
-@helper
-def expand(tile: Pointer, k: int, weights: Pointer, rows: int, out: Pointer) -> None:
-    """out[i] = Σ weights[j, i] tile[j], for so many rows of the tile `weights`."""
-    for i in range(0, rows, COMPONENTS):
-        target = pointer(out, i * TILE * lanes(tile))
-        _expansion_block((tile, k, pointer(weights, i), target, min(COMPONENTS, rows - i)))
 
 
 def _four_totals(e: Emitter, vectors: list[ir.Value]) -> ir.Value:

@@ -10,7 +10,6 @@ import numpy as np
 
 from gpunmf._backends.cpu.blocks import clear, round_up, transpose
 from gpunmf._backends.cpu.compiling import helper, kernel
-from gpunmf._backends.cpu.divergences import Divergence, Shares, added_up, kl_ratio
 from gpunmf._backends.cpu.records import Pointer, Strided
 from gpunmf._backends.cpu.simd import (
     at_least,
@@ -25,9 +24,10 @@ from gpunmf._backends.cpu.simd import (
     total,
     zeros,
 )
-from gpunmf._backends.cpu.tiled.dense import ACROSS, COMPONENTS, add_dots, add_lines, expand
+from gpunmf._backends.cpu.tiled.dense import COMPONENTS, add_dots, add_lines
+from gpunmf._backends.cpu.tiled.ratios import Entries, divergence, form_ratios
 from gpunmf._backends.cpu.tiled.records import TILE
-from gpunmf._backends.records import StepRule
+from gpunmf._backends.records import Guard, StepRule
 from gpunmf._backends.types import Factor, HostArray
 
 STRETCH = 8
@@ -44,36 +44,34 @@ class Results(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """Some rows of X, and their tile of W."""
+    """Some rows of X. `edge` is a tile with the columns after the last whole one, and zeros."""
 
-    X: Pointer
-    lead: int
-    rows: int
+    X: Entries
     columns: int
-    w: Pointer
+    edge: Pointer
 
 
 def scratch_size(m: int, k: int, register: int, row_major: bool) -> int:
     size = TILE * register
-    return (2 * -(-m // size) * k + 3 * k + STRETCH * size + (0 if row_major else m)) * size
+    lines = 2 * -(-m // size) * k + 3 * k + (STRETCH + 1) * size + 1
+    return (lines if row_major else lines + m) * size
 
 
 @helper
-def _ratios(block: _Block, H: Pointer, k: int, left: int, how: Divergence, out: Pointer) -> float:
-    """X ⊘ W Hᵀ for one tile of columns; returns Σ x log(x / p) if that is measured."""
-    z = zeros(out, ACROSS)
-    size = TILE * lanes(out)
-    present = block.columns - left
-    expand(pointer(H, left * k), k, block.w, block.rows, out)
-    shares = Shares(z, z)
-    for i in range(block.rows):
-        row = pointer(block.X, i * block.lead + left)
-        line = pointer(out, i * size)
-        for j in range(0, size, lanes(z)):
-            x = load(z, row, j) if present >= size else load_first(z, row, j, present - j)
-            ratio, shares = kl_ratio(x, load(z, line, j), how, shares)
-            store(line, j, ratio)
-    return added_up(shares, how) if how.measure else 0.0
+def _fill_edge(block: _Block) -> None:
+    z = zeros(block.edge, TILE)
+    left = block.columns // lanes(z) * lanes(z)
+    for i in range(block.X.rows if left < block.columns else 0):
+        line = load_first(z, block.X.first, i * block.X.lead + left, block.columns - left)
+        store(block.edge, i * lanes(z), line)
+
+
+@helper
+def _entries_at(block: _Block, left: int) -> Entries:
+    size = TILE * lanes(block.edge)
+    if left + size > block.columns:
+        return Entries(block.edge, size, block.X.rows)
+    return Entries(pointer(block.X.first, left), block.X.lead, block.X.rows)
 
 
 @helper
@@ -111,7 +109,7 @@ def step_through(
     X: Strided,
     W: Factor,
     H: Factor,
-    how: Divergence,
+    guard: Guard,
     rule: StepRule,
     out: Results,
     scratch: HostArray,
@@ -126,8 +124,10 @@ def step_through(
     numerator = pointer(w, k * size)
     sums = pointer(numerator, k * size)
     ratios = pointer(sums, k * size)
-    turned = pointer(ratios, STRETCH * size * size)
-    unmeasured = Divergence(how.beta, how.floor, how.unreached, bool(np.bool_(False)), how.tiny)
+    edge = pointer(ratios, STRETCH * size * size)
+    floor = pointer(edge, size * size)
+    floor[0] = guard.floor
+    turned = pointer(floor, size)
     pace = size // ((k - 1) // COMPONENTS + 1) + 1 if X.column_stride == 1 else 0
     for r in range(restarts):
         clear(tiles, 2 * whole)
@@ -138,17 +138,21 @@ def step_through(
         for top in range(low, high, size):
             rows = min(size, high - top)
             at = (r * W.shape[1] + top) * k
-            block = _Block(pointer(X.first, top * X.row_stride), X.row_stride, rows, m, w)
+            lines = Entries(pointer(X.first, top * X.row_stride), X.row_stride, rows)
             if X.column_stride != 1:
-                transpose(block.X, X.column_stride, turned, m, m, rows)
-                block = _Block(turned, m, rows, m, w)
+                transpose(lines.first, X.column_stride, turned, m, m, rows)
+                lines = Entries(turned, m, rows)
+            block = _Block(lines, m, edge)
+            _fill_edge(block)
             clear(w, 2 * k * size)
             transpose(pointer(W, at), k, w, size, rows, k)
             for first in range(0, m, STRETCH * size):
                 length = min(STRETCH * size, m - first)
                 for left in range(0, length, size):
                     target = pointer(ratios, left * size)
-                    out.loss[r] += _ratios(block, tiles, k, first + left, how, target)
+                    entries = _entries_at(block, first + left)
+                    form_ratios(entries, w, pointer(tiles, (first + left) * k), k, floor, target)
+                    out.loss[r] += divergence(entries, target, guard.unreached)
                 factor = pointer(tiles, first * k)
                 lower = np.bool_(False)
                 add_dots(ratios, size, size * size, rows, length, factor, k, numerator, lower)
@@ -156,7 +160,7 @@ def step_through(
             out.loss[r] += _step(w, numerator, sums, k, rule, pointer(out.denominator, r * k))
             transpose(w, size, pointer(out.W, at), k, k, rows)
             for left in range(0, m, size):
-                _ratios(block, tiles, k, left, unmeasured, ratios)
+                form_ratios(_entries_at(block, left), w, pointer(tiles, left * k), k, floor, ratios)
                 coming = pointer(X.first, (top + size) * X.row_stride + left * size)
                 target = pointer(back, left * k)
                 add_lines(ratios, size, rows, w, k, target, coming, pace, pace * rows)
