@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from gpunmf._backends import machine, memory
-from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule
+from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule, MuRule, MuStep
 from gpunmf._backends.protocol import Backend
 from gpunmf._backends.records import Csr, Gradient, Guard, LowRank, Stepped, StepRule, Sweeps, Swept
 from gpunmf._backends.types import (
@@ -150,6 +150,9 @@ class BaseBackend(Backend):
         stepped = self.multiplicative(W, numerator, sums, rule)
         back = self.kl_product(X.T, H, stepped, guard, False).numerator
         return Stepped(stepped, Gradient(back, self.column_sums(stepped), loss + self.dot(W, sums)))
+
+    def fused_kl(self, X: Matrix, W: Factor, H: Factor, rule: MuRule) -> MuStep | None:
+        return None
 
     def transposed_product(self, X: Csr, F: Factor, transposed: Callable[[], Csr]) -> Factor:
         return self.sparse_product(transposed(), F)

@@ -1,7 +1,9 @@
-"""What passes between the HALS solver and a backend that runs whole iterations itself."""
+"""What passes between a solver and a backend that runs whole iterations itself."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias
 
+from gpunmf._backends.records import Guard, StepRule
 from gpunmf._backends.types import Factor, HostArray
 
 
@@ -62,3 +64,27 @@ class HalsBatch(Protocol):
     def iterates(self) -> HalsIterates: ...
 
     def close(self) -> None: ...
+
+
+class MuRule(NamedTuple):
+    """`constant` completes the loss. Momentum, if any, leaves no entry below `floor`."""
+
+    guard: Guard
+    step: StepRule
+    constant: float
+    extrapolate: bool
+    floor: float
+
+
+class MuIterates(NamedTuple):
+    """As in `solvers.MU`'s state: the plain step, and that step with its momentum."""
+
+    updated_W: Factor
+    updated_H: Factor
+    following_W: Factor
+    following_H: Factor
+    objective: HostArray
+    streak: HostArray
+
+
+MuStep: TypeAlias = Callable[[MuIterates], MuIterates]

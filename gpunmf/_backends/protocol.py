@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule
+from gpunmf._backends.fused import HalsBatch, HalsIterates, HalsRule, MuRule, MuStep
 from gpunmf._backends.records import (
     Accelerated,
     BlockStep,
@@ -275,6 +275,10 @@ class Backend(Protocol):
 
         The guard's `unreached` is finite.
         """
+
+    def fused_kl(self, X: Matrix, W: Factor, H: Factor, rule: MuRule) -> MuStep | None:
+        """The iteration of `solvers.MU` under that loss, if the backend has a faster way than its
+        operations. It serves factors shaped like these, or with fewer restarts."""
 
     def beta_products(
         self, X: Matrix, F: Factor, other: Factor, beta: float, guard: Guard, measure: bool

@@ -3,6 +3,7 @@
 import platform
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
@@ -21,8 +22,9 @@ from gpunmf._engine.fixed_H import solve_W
 from gpunmf._engine.loop import Controls
 from gpunmf._engine.restarts import run_from
 from gpunmf._engine.starts.random import random_start
+from gpunmf._losses.kullback_leibler import KullbackLeibler
 from gpunmf._operands.resident import resident
-from gpunmf.solvers import HALS
+from gpunmf.solvers import HALS, MU
 from gpunmf.solvers._problems import Problem
 
 WHOLE_ITERATIONS = "whole iterations"
@@ -68,16 +70,18 @@ def _find_device() -> tuple[Backend, bool]:
 
 
 def _iterations(ops: Backend, dtype: str, form: Callable[[HostArray], Any]) -> list[HostArray]:
-    """A few of HALS, and then of W alone."""
+    """A few of HALS, then of W alone, and under the KL loss."""
     rng = np.random.default_rng(0)
     n, m, k = _SHAPES[0]
     X = (rng.random((n, m)) * (rng.random((n, m)) < 0.5)).astype(dtype)
     few = Controls(max_iter=3, tol=0.0)
     with ops.session():
         problem = Problem(resident(ops, form(X)))
-        found = run_from(problem, HALS(), random_start(problem.X, k // 4, seed=0), few).result
+        start = random_start(problem.X, k // 4, seed=0)
+        counted = run_from(replace(problem, loss=KullbackLeibler()), MU(True), start, few).result
+        found = run_from(problem, HALS(), start, few).result
         W = solve_W(problem, found.H, few).result.W
-        return [ops.to_host(F) for F in (found.W, found.H, W)]
+        return [ops.to_host(F) for F in (found.W, found.H, W, counted.W, counted.H)]
 
 
 def _mismatch(ops: Backend, name: str, dtype: str) -> float:

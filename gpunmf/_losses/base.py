@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from gpunmf._backends.fused import MuRule, MuStep
 from gpunmf._backends.records import Gradient, Guard, Stepped, StepRule
 from gpunmf._backends.types import Array, Factor, HostArray, Namespace, Sums
 from gpunmf._operands.base import Operand, Resident, Summary
@@ -115,6 +116,10 @@ class Loss:
         W = block.ops.multiplicative(W, in_W.numerator, in_W.denominator, rule)
         in_H = self.gradient(block.T, H, W, guard, measure=False)
         return Stepped(W, in_H._replace(loss=in_W.loss))
+
+    def fused_step(self, X: Operand, W: Factor, H: Factor, rule: MuRule) -> MuStep | None:
+        """Whole multiplicative iterations, where X's backend has them for this loss."""
+        return None
 
     def value(self, block: Resident, W: Factor, H: Factor, guard: Guard) -> Sums:
         return self.gradient(block, W, H, guard, measure=True).loss

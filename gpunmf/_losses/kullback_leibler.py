@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+from gpunmf._backends.fused import MuRule, MuStep
 from gpunmf._backends.records import Gradient, Guard, Stepped, StepRule
 from gpunmf._backends.types import Array, Factor, Namespace
 from gpunmf._losses.base import Loss, Terms
-from gpunmf._operands.base import Resident, Summary
+from gpunmf._operands.base import Operand, Resident, Summary
 from gpunmf._operands.resident import Dense
 
 
@@ -44,3 +45,8 @@ class KullbackLeibler(Loss):
         if not isinstance(block, Dense):
             return super().step_through(block, W, H, guard, rule)
         return block.ops.kl_through(block.array, W, H, _without_x(guard), rule)
+
+    def fused_step(self, X: Operand, W: Factor, H: Factor, rule: MuRule) -> MuStep | None:
+        if not isinstance(X, Dense):
+            return None
+        return X.ops.fused_kl(X.array, W, H, rule._replace(guard=_without_x(rule.guard)))

@@ -9,17 +9,20 @@ momentum to the logarithms of both factors, after both have moved; doing it betw
 updates turns unstable at a much lower momentum.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from gpunmf._backends.fused import MuIterates, MuRule, MuStep
 from gpunmf._backends.records import StepRule
 from gpunmf._backends.types import Factor, Gram, HostArray, Sums
 from gpunmf._operands.base import ByRow, Resident
 from gpunmf.solvers._alternating import AlternatingState, Updated, alternate
 from gpunmf.solvers._base import Ability, Solver, Traits, per_restart
-from gpunmf.solvers._problems import Problem
+from gpunmf.solvers._batch import Batch, SteppedBatch
+from gpunmf.solvers._problems import NO_PENALTY, Problem
 from gpunmf.solvers._state import OnHost, Pair, PairState
 
 ABILITIES = frozenset({Ability.DIVERGENCE, Ability.DIVERGENCE_MASK, Ability.FIXED_H, Ability.KNOWN})
@@ -69,6 +72,19 @@ def _advance(p: Problem, factors: Pair) -> tuple[HostArray, Pair]:
 
 def plain_step(p: Problem, factors: Pair) -> Pair:
     return _advance(p, factors)[1]
+
+
+def _fused_step(fused: MuStep, s: MuState, iteration: int) -> MuState:
+    new = fused(
+        MuIterates(s.updated.W, s.updated.H, s.following.W, s.following.H, s.objective, s.streak)
+    )
+    return MuState(
+        factors=s.following,
+        objective=new.objective,
+        updated=Pair(new.updated_W, new.updated_H),
+        following=Pair(new.following_W, new.following_H),
+        streak=new.streak,
+    )
 
 
 def _without_zero_rows(p: Problem, F: Factor) -> Factor:
@@ -141,6 +157,23 @@ class MU(Solver):
             following=following,
             streak=streak,
         )
+
+    def _batch(self, problem: Problem, state: MuState) -> Batch:
+        """A backend may run the same iterations faster, on plain data that it holds whole."""
+        p = problem
+        if p.update_H and not (p.penalised or p.fixed):
+            rule = MuRule(
+                p.guard,
+                p.step_rule(NO_PENALTY),
+                p.loss.constant(p.X.summary),
+                bool(self.extrapolate),
+                p.floors.momentum,
+            )
+            fused = p.loss.fused_step(p.X, state.factors.W, state.factors.H, rule)
+            if fused is not None:
+                step = functools.partial(_fused_step, fused)
+                return SteppedBatch(p.ops, state, step, remembers=self.extrapolate)
+        return super()._batch(p, state)
 
     def _step(self, problem: Problem, state: MuState, iteration: int) -> PairState:
         s = state

@@ -140,6 +140,7 @@ def test_every_operation_is_checked_or_is_plumbing():
         "serial_rows",
         "fused_hals",
         "fused_sweeps",
+        "fused_kl",
     }
     named = {name for name in vars(Backend) if not name.startswith("_")}
     assert named - plumbing - tested_by_fits == set(checks.OPERATIONS)

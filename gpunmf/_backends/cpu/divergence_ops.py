@@ -19,12 +19,11 @@ from gpunmf._backends.cpu.layout import (
 )
 from gpunmf._backends.cpu.product_ops import ProductOps
 from gpunmf._backends.cpu.records import Box
-from gpunmf._backends.cpu.tiled import kullback_leibler
-from gpunmf._backends.cpu.tiled.layout import tile_rows
+from gpunmf._backends.cpu.tiled.kl_iteration import KlIteration, KlPass, row_bounds
+from gpunmf._backends.fused import MuRule, MuStep
 from gpunmf._backends.records import Csr, Gradient, Guard, Ratios, Stepped, StepRule
 from gpunmf._backends.types import Factor, HostArray, Matrix
 
-_STEP_THROUGH = Direct(kullback_leibler.step_through)
 _EXTRAPOLATE = Direct(multiplicative.extrapolate)
 _STEP = Direct(multiplicative.step)
 
@@ -116,29 +115,19 @@ class DivergenceOps(ProductOps):
         return Ratios(found.numerator, found.loss)
 
     def kl_through(self, X: Matrix, W: Factor, H: Factor, guard: Guard, rule: StepRule) -> Stepped:
-        n, m = X.shape
-        restarts, _, k = W.shape
-        size = tile_rows(W)
-        tiles = self.workers.even(-(-n // size), X.size * restarts * 4 * (k + STREAMED // 2))
-        # Each thread keeps sums for every column, which a wide X would not repay.
-        if n < size or (len(tiles) - 1) * m > 4 * n or X.itemsize not in X.strides:
+        if (bounds := row_bounds(self.workers, X, W)) is None:
             return super().kl_through(X, W, H, guard, rule)
-        bounds = [min(n, tile * size) for tile in tiles]
-        stepped = np.empty(W.shape, W.dtype)
-        numerators = np.empty((len(bounds) - 1, *H.shape), W.dtype)
-        sums = tally(bounds, restarts, k)
-        losses = tally(bounds, restarts)
-        given = (strided(X), contiguous(W), contiguous(H))
-        how = (Guard(*map(float, guard)), StepRule(*map(float, rule)))
-        needed = kullback_leibler.scratch_size(m, k, register(W), X.strides[1] == X.itemsize)
+        kl_pass = KlPass(self.workers, X, bounds, H, guard, rule)
+        stepped = kl_pass.run(contiguous(W), contiguous(H))
+        numerator, sums, loss = map(combined, kl_pass.shares)
+        return Stepped(stepped, Gradient(numerator, sums.astype(W.dtype)[:, None], loss))
 
-        def task(part: int, low: int, high: int) -> None:
-            out = kullback_leibler.Results(stepped, numerators[part], sums[part], losses[part])
-            _STEP_THROUGH(low, high, *given, *how, out, self.workers.scratch(part, needed, W.dtype))
-
-        self.workers.run(bounds, task)
-        denominator = combined(sums).astype(W.dtype)[:, None]
-        return Stepped(stepped, Gradient(combined(numerators), denominator, combined(losses)))
+    def fused_kl(self, X: Matrix, W: Factor, H: Factor, rule: MuRule) -> MuStep | None:
+        """Not for factors so large that threads should share their steps too."""
+        bounds = row_bounds(self.workers, X, W)
+        if bounds is None or self.workers.parts(2 * STREAMED * max(W.size, H.size)) > 1:
+            return None
+        return KlIteration(KlPass(self.workers, X, bounds, H, rule.guard, rule.step), rule, H)
 
     def beta_products(
         self, X: Matrix, F: Factor, other: Factor, beta: float, guard: Guard, measure: bool

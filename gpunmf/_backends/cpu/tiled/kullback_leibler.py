@@ -34,11 +34,10 @@ STRETCH = 8
 """Tiles of columns whose ratios are kept at a time."""
 
 
-class Results(NamedTuple):
-    """The new W, and one thread's share of H's gradient and of the loss before the step."""
+class Shares(NamedTuple):
+    """Each thread's share of H's gradient, and of the loss before the step."""
 
-    W: Factor
-    numerator: Factor
+    numerator: HostArray
     denominator: HostArray
     loss: HostArray
 
@@ -111,7 +110,9 @@ def step_through(
     H: Factor,
     guard: Guard,
     rule: StepRule,
-    out: Results,
+    stepped: Factor,
+    part: int,
+    shares: Shares,
     scratch: HostArray,
 ) -> None:
     """One of X's strides is 1."""
@@ -130,6 +131,10 @@ def step_through(
     turned = pointer(floor, size)
     pace = size // ((k - 1) // COMPONENTS + 1) + 1 if X.column_stride == 1 else 0
     for r in range(restarts):
+        share = part * shares.loss.shape[1] + r
+        denominator = pointer(shares.denominator, share * k)
+        loss = 0.0
+        clear(denominator, k)
         clear(tiles, 2 * whole)
         for left in range(0, m, size):
             given = pointer(H, (r * m + left) * k)
@@ -152,18 +157,19 @@ def step_through(
                     target = pointer(ratios, left * size)
                     entries = _entries_at(block, first + left)
                     form_ratios(entries, w, pointer(tiles, (first + left) * k), k, floor, target)
-                    out.loss[r] += divergence(entries, target, guard.unreached)
+                    loss += divergence(entries, target, guard.unreached)
                 factor = pointer(tiles, first * k)
                 lower = np.bool_(False)
                 add_dots(ratios, size, size * size, rows, length, factor, k, numerator, lower)
 
-            out.loss[r] += _step(w, numerator, sums, k, rule, pointer(out.denominator, r * k))
-            transpose(w, size, pointer(out.W, at), k, k, rows)
+            loss += _step(w, numerator, sums, k, rule, denominator)
+            transpose(w, size, pointer(stepped, at), k, k, rows)
             for left in range(0, m, size):
                 form_ratios(_entries_at(block, left), w, pointer(tiles, left * k), k, floor, ratios)
                 coming = pointer(X.first, (top + size) * X.row_stride + left * size)
                 target = pointer(back, left * k)
                 add_lines(ratios, size, rows, w, k, target, coming, pace, pace * rows)
+        shares.loss[part, r] = loss
         for left in range(0, m, size):
-            found = pointer(out.numerator, (r * m + left) * k)
+            found = pointer(shares.numerator, (share * m + left) * k)
             transpose(pointer(back, left * k), size, found, k, k, min(size, m - left))
