@@ -237,6 +237,9 @@ class Operand:
 class Resident(Operand):
     """A matrix that is all in the backend's memory."""
 
+    passing = False
+    """Whether it is a block of a stream, gone before a transposed copy could be used again."""
+
     def _transpose(self) -> "Resident":
         raise NotImplementedError
 
@@ -248,8 +251,12 @@ class Resident(Operand):
         return visit(self, *by_row)
 
     def transposed_times(self, W: Factor) -> Factor:
-        """For a few products. One that is repeated in every iteration should use `T`."""
+        """For a few products."""
         return self.T.times(W)
+
+    def transposed_times_again(self, W: Factor) -> Factor:
+        """For one that every iteration repeats, which repays a transposed copy if that stays."""
+        return self.transposed_times(W) if self.passing else self.T.times(W)
 
     def partition(self) -> Partition:
         return Partition(self, self.T, [0, self.shape[0]], [0, self.shape[1]])
@@ -266,7 +273,7 @@ class Resident(Operand):
     ) -> tuple[Swept, Factor]:
         """See `Backend.sweep_through`."""
         swept = self.ops.sweep(W, gram, self.times(H), l1, how)
-        return swept, self.T.times(swept.extrapolated)
+        return swept, self.transposed_times_again(swept.extrapolated)
 
     @property
     def stored(self) -> Matrix | Csr:

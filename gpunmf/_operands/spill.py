@@ -1,4 +1,4 @@
-"""Sparse blocks and their transposed forms in a temporary file, mapped only while in use."""
+"""Sparse blocks in a temporary file, mapped only while in use."""
 
 import mmap
 import os
@@ -21,11 +21,10 @@ class _Place(NamedTuple):
 
 
 class _Record(NamedTuple):
-    """Data, indices and row pointers of each form."""
+    """Data, indices and row pointers."""
 
     shape: tuple[int, int]
-    by_rows: list[_Place]
-    by_columns: list[_Place]
+    places: list[_Place]
 
 
 class Spill:
@@ -35,6 +34,7 @@ class Spill:
         self.ops = ops
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         self._records: dict[int, _Record] = {}
+        self._transposes: dict[int, _Record] = {}
         weakref.finalize(self, self._file.close)
 
     def __contains__(self, key: int) -> bool:
@@ -50,7 +50,7 @@ class Spill:
         except OSError as error:
             raise OSError(
                 f"The selected counts could not be written to {tempfile.gettempdir()} ({error}). "
-                "Set TMPDIR to a folder with room for 16 bytes for each of them."
+                "Set TMPDIR to a folder with room for up to 16 bytes for each of them."
             ) from error
         return _Place(offset, array.size, array.dtype)
 
@@ -61,20 +61,23 @@ class Spill:
         region = mmap.mmap(file, size, access=mmap.ACCESS_READ, offset=place.offset)
         return np.frombuffer(region, place.dtype)
 
+    def _written(self, block: Sparse) -> _Record:
+        csr = block.csr
+        return _Record(csr.shape, [self._write(a) for a in (csr.data, csr.indices, csr.indptr)])
+
+    def _read(self, record: _Record) -> Sparse:
+        data, indices, indptr = map(self._mapped, record.places)
+        return Sparse(self.ops, Csr(data, indices, indptr, record.shape))
+
     def keep(self, key: int, block: Sparse) -> None:
-        assert isinstance(block.T, Sparse)
-        by_rows, by_columns = (
-            [self._write(array) for array in (csr.data, csr.indices, csr.indptr)]
-            for csr in (block.csr, block.T.csr)
-        )
-        self._records[key] = _Record(block.shape, by_rows, by_columns)
+        """Writes what is not yet there: the block, and its transpose if that has been needed."""
+        record = self._records.get(key) or self._written(block)
+        if key not in self._transposes and isinstance(flipped := vars(block).get("T"), Sparse):
+            self._transposes[key] = self._written(flipped)
+        self._records[key] = record
 
     def __getitem__(self, key: int) -> Sparse:
-        def form(places: list[_Place], shape: tuple[int, int]) -> Sparse:
-            data, indices, indptr = map(self._mapped, places)
-            return Sparse(self.ops, Csr(data, indices, indptr, shape))
-
-        (n, m), by_rows, by_columns = self._records[key]
-        block = form(by_rows, (n, m))
-        block.T = form(by_columns, (m, n))
+        block = self._read(self._records[key])
+        if key in self._transposes:
+            block.T = self._read(self._transposes[key])
         return block

@@ -63,6 +63,7 @@ class Streamed(Operand):
     def scan(self, visit: Callable[..., Found], *by_row: Factor) -> Found:
         whole: dict[int, Array] = {}
         for low, high, block in self._visits():
+            block.passing = True
             found = visit(block, *(F[:, low:high, :] for F in by_row))
             del block  # before the next one is made
             for place, joined in enumerate(joined_fields(type(found))):
@@ -124,12 +125,14 @@ class FromDisk(Streamed):
         block = self._kept.get(low) or self.row_block(low, high)
         if self._keeps:
             self._kept[low] = block
-        if self._spill is not None and isinstance(block, Sparse):
-            self._spill.keep(low, block)
         return block
 
     def _visits(self) -> Iterator[tuple[int, int, Resident]]:
         n = self.shape[0]
         for low in range(0, max(1, n), self.step):
             high = min(n, low + self.step)
-            yield low, high, self._block(low, high)
+            block = self._block(low, high)
+            yield low, high, block
+            if self._spill is not None and isinstance(block, Sparse):
+                self._spill.keep(low, block)  # now, with any transpose that the visit has made
+            del block  # before the next one is made

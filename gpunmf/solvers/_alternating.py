@@ -55,7 +55,7 @@ def alternate(p: Problem, s: AlternatingState, update_W: Update, update_H: Updat
         cross = block.times(H)
         W, count = update_W(W, shifted(ops, gram_H, p.penalty_W.l2), cross, p.penalty_W.l1)
         if p.update_H:
-            return _Pass(W, ops.gram(W), block.T.times(W), None, count)
+            return _Pass(W, ops.gram(W), block.transposed_times_again(W), None, count)
         return _Pass(W, ops.gram(W), None, ops.dot(cross, W), count)
 
     w = p.X.scan(visit, s.factors.W)

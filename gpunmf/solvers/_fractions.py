@@ -41,7 +41,7 @@ class Fractions(Solver):
             if block.weighting is not None:
                 system = block.weighting.system(ops, ahead, system.cross)
             W = ops.exact_rows(W, system, rule).factor
-            return Followed(W, ops.gram(W), block.T.times(W))
+            return Followed(W, ops.gram(W), block.transposed_times_again(W))
 
         w = p.X.scan(visit, state.factors.W)
         half = HalfStep(w.W, w.gram, w.cross_H, p.X.column_weighting, p.penalty_H)

@@ -160,7 +160,7 @@ class HALS(Solver):
             else:
                 half = HalfStep(H, s.gram_H, block.times(H), block.weighting, penalty)
                 w = half_step(p, W, half, how, iteration, side=0)
-                cross_H = block.T.times(w.extrapolated)
+                cross_H = block.transposed_times_again(w.extrapolated)
             return _Pass(w.updated, w.extrapolated, w.gram, w.changes, cross_H)
 
         return p.X.scan(visit, s.factors.W, s.W_updated)
@@ -172,7 +172,7 @@ class HALS(Solver):
             how = self._how(s.sweeps_W, previous, s.momentum, iteration)
             half = HalfStep(H, s.gram_H, block.times(H) + added, None, p.penalty_W)
             w = half_step(p, W, half, how, iteration, side=0)
-            cross_H = block.T.times(w.extrapolated)
+            cross_H = block.transposed_times_again(w.extrapolated)
             return _Pass(w.updated, w.extrapolated, w.gram, w.changes, cross_H)
 
         w = p.X.scan(visit, s.factors.W, s.W_updated, shift.times(H))

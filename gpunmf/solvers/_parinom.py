@@ -15,7 +15,7 @@ import numpy as np
 
 from gpunmf._backends.records import StepRule
 from gpunmf._backends.types import Factor, Gram, HostArray
-from gpunmf._operands.base import ByRow
+from gpunmf._operands.base import ByRow, Resident
 from gpunmf.solvers._alternating import AlternatingState, normalised, with_change_rule
 from gpunmf.solvers._base import Solver, Traits, added, column, per_restart
 from gpunmf.solvers._problems import Penalty, Problem
@@ -41,7 +41,11 @@ class _Pass(NamedTuple):
 def _evaluate(p: Problem, factors: Pair) -> ParinomState:
     ops, unit = p.ops, normalised(p, factors, p.ops.gram(factors.H))
     W, H = unit.factors.W, unit.factors.H
-    found = p.X.scan(lambda block, w: _Pass(block.times(H), block.T.times(w), ops.gram(w)), W)
+
+    def visit(block: Resident, w: Factor) -> _Pass:
+        return _Pass(block.times(H), block.transposed_times_again(w), ops.gram(w))
+
+    found = p.X.scan(visit, W)
     objective = p.least_squares(W, H, ops.dot(found.cross_H, H), found.gram_W, unit.gram_H)
     return ParinomState(
         factors=unit.factors, objective=objective, gram_H=unit.gram_H, **found._asdict()

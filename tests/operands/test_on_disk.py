@@ -10,6 +10,8 @@ import scipy.sparse as sp
 import zarr
 
 import gpunmf
+from gpunmf._backends.cpu.backend import Cpu
+from gpunmf._operands.on_disk import OnDisk
 from tests.problems import assert_close, factorize, low_rank, uniform
 
 X = low_rank(160, 20) * (uniform(160, 20) < 0.6)
@@ -88,3 +90,19 @@ def test_what_cannot_stream_says_so(tmp_path):
         factorize(stored)
     with pytest.raises(ValueError, match=r"CSC.*tocsr\(\)"):
         factorize(backed(tmp_path, sp.csc_matrix(X)))
+
+
+@pytest.mark.parametrize("spills", [False, True])
+@pytest.mark.parametrize("loss", ["frobenius", "kullback-leibler"])
+def test_blocks_are_transposed_only_if_needed_and_a_spill_keeps_that(monkeypatch, loss, spills):
+    S = sp.csr_array(X)
+    matrix = OnDisk(lambda a, b: S[a:b], np.arange(160), 20, S.dtype, True, 12, spills=spills)
+    options = {"beta_loss": loss, "init": "random"}
+    expected = factorize(S, 3, 4, **options)[1]
+    transpose, rows = Cpu.transpose, []
+    monkeypatch.setattr(Cpu, "transpose", lambda o, A: rows.append(A.shape[0]) or transpose(o, A))
+    assert_close(factorize(matrix, 3, 4, **options)[1], expected)
+    if loss == "frobenius":
+        assert not rows
+    else:
+        assert (sum(rows) == len(X)) == spills
