@@ -38,6 +38,8 @@ STABILITY_SLACK = 0.05
 """A shared activity is found a little less steadily than cell types alone."""
 MOST_HELD_BYTES = 1 << 30
 """Of selected counts from a file, with their transposed form. More go to a temporary file."""
+MOST_JOINED = 4
+"""Blocks of the source that are read at once for one block of that file."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +77,12 @@ def _deviations(found: Survey, genes: HostArray) -> HostArray:
     return np.asarray(np.sqrt(found.counts.variance[genes] * found.cells / (found.cells - 1)))
 
 
+def _spilling(selected: OnDisk, per_row: float) -> OnDisk:
+    """Its rows are shorter than the source's, so a block can have more of them."""
+    spilling = replace(selected, sparse=True, spills=True, per_row=per_row, block_rows=0)
+    return replace(spilling, block_rows=min(spilling.block_rows, MOST_JOINED * selected.block_rows))
+
+
 def _selected(ops: Backend, X: Any, mine: Any, found: Survey, genes: HostArray, comm: Comm) -> Any:
     """All cells' counts of those genes, over their standard deviations.
 
@@ -89,11 +97,13 @@ def _selected(ops: Backend, X: Any, mine: Any, found: Survey, genes: HostArray, 
 
     if isinstance(X, OnDisk):
         sample = select(as_counts(mine[:: max(1, mine.shape[0] // 64)].load()))
-        size = 16 * sample.nnz / max(1, sample.shape[0]) * X.shape[0] * comm.share.processes
+        per_row = sample.nnz / max(1, sample.shape[0])
+        size = 16 * per_row * X.shape[0] * comm.share.processes
         most = min(free_memory() / 2, MOST_HELD_BYTES if comm.size == 1 else np.inf)
         if any(comm.gather(size > most)):
-            counts = X.mapped(as_counts, np.float32)
-            return replace(counts.mapped(select, np.float32, len(genes)), sparse=True, spills=True)
+            return _spilling(
+                X.mapped(as_counts, np.float32).mapped(select, np.float32, len(genes)), per_row
+            )
     blocks = []
     for _, block in count_blocks(ops, mine):
         kept = ops.take_columns(block.csr, genes)
