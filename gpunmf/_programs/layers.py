@@ -26,6 +26,8 @@ def _source(adata: Any, layer: str | None) -> Any:
     if layer in adata.layers:
         return adata.layers[layer]
     if layer is None:
+        if adata.isbacked and not adata.file.is_open:  # as `to_memory` leaves it
+            adata.file.open()
         if adata.isbacked and "X" not in adata.file:
             raise ValueError(f"adata has no X. Pass one of {_others(adata)} as layer.")
         return adata

@@ -90,6 +90,20 @@ def test_an_atlas_is_read_a_few_times_and_begun_on_a_sample(tmp_path, monkeypatc
     assert 4 < sum(rows_read) / X.shape[0] < 5
 
 
+@pytest.mark.parametrize("layer", [None, "raw"])
+def test_a_backed_file_that_was_closed_is_opened_again(tmp_path, layer):
+    adata = annotated()
+    adata.raw = adata
+    adata.write_h5ad(tmp_path / "x.h5ad")
+    backed = anndata.read_h5ad(tmp_path / "x.h5ad", "r")
+    expected = usages_of(backed, layer=layer)
+    backed.file.close()
+    np.testing.assert_array_equal(usages_of(backed, layer=layer), expected)
+    backed.file.close()
+    gpunmf.project_programs(backed, backed, layer=layer, key_added="again")
+    assert_close(np.asarray(backed.obsm["X_again"]), expected, 1e-4)
+
+
 def test_counts_that_are_on_the_gpu_are_factorized_there(machine):
     import cupyx.scipy.sparse
 
