@@ -14,6 +14,9 @@ from gpunmf._engine import grouping
 
 NEIGHBOUR_SHARE = 0.3
 """Of the restarts: how many neighbours measure whether a component is an outlier."""
+TOLD_APART = 0.75
+"""Of the restarts. Where fewer have two components in one group, they are split between rival
+solutions, and regrouping would fit no better but vary more from seed to seed."""
 PLAINLY_WORSE = 1.2
 """Times the best restart's objective."""
 
@@ -78,13 +81,13 @@ def _silhouettes(distances: HostArray, labels: HostArray) -> HostArray:
 
 
 def _groups(inner: HostArray, kept: HostArray, k: int, seed: int) -> HostArray:
-    """By k-means, unless that joins two components which many restarts tell apart.
+    """By k-means, unless that joins two components which most restarts tell apart.
 
     It does so to free a group for a few strays, and the median of the two is then neither.
     """
     labels = grouping.k_means(inner[np.ix_(kept, kept)], k, seed)
     restarts = len(inner) // k
-    if grouping.most_doubles(labels, kept // k) <= NEIGHBOUR_SHARE * restarts:
+    if grouping.most_doubles(labels, kept // k) <= TOLD_APART * restarts:
         return labels
     if len(np.unique(labels)) < k:  # the points are too few to be told apart in any way
         return labels

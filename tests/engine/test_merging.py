@@ -57,6 +57,15 @@ def test_components_that_every_restart_tells_apart_stay_apart(seed, known):
     assert merged.stability[-1] < 0.7
 
 
+def test_restarts_split_between_rival_solutions_keep_the_groups_of_k_means():
+    parts = np.kron(np.eye(5), np.ones(6))
+    twins = [2 * parts[1] + parts[2], 2 * parts[1] + parts[3]]
+    restarts = np.array([[parts[0], *twins]] * 9 + [[parts[0], sum(twins), parts[4]]] * 7)
+    expected = KMeans(3, n_init=10, random_state=0).fit_predict(normalize(np.vstack(restarts)))
+    sizes = np.bincount(merging.merge(restarts, 0.5, seed=0).labels)
+    assert sorted(sizes) == sorted(np.bincount(expected)) == [7, 16, 25]
+
+
 def test_no_restart_has_two_components_in_a_group_even_with_some_left_out():
     rng = np.random.default_rng(0)
     points = normalize(rng.gamma(0.3, size=(12 * 6, 30)))
