@@ -8,7 +8,7 @@ from gpunmf._backends.cpu.multiplicative import extrapolate_run, step_run
 from gpunmf._backends.cpu.records import Pointer
 from gpunmf._backends.cpu.simd import pointer
 from gpunmf._backends.cpu.tiled import kullback_leibler
-from gpunmf._backends.cpu.tiled.kullback_leibler import Shares
+from gpunmf._backends.cpu.tiled.kullback_leibler import ThreadSums
 from gpunmf._backends.cpu.tiled.layout import tile_rows
 from gpunmf._backends.fused import MuIterates, MuRule
 from gpunmf._backends.records import Guard, StepRule
@@ -47,7 +47,7 @@ class KlPass:
         self.bounds = bounds
         self.X = strided(X)
         self.how = (Guard(*map(float, guard)), StepRule(*map(float, rule)))
-        self.shares = Shares(
+        self.shares = ThreadSums(
             numerator=np.empty((parts, *H.shape), H.dtype),
             denominator=np.empty((parts, restarts, k)),
             loss=np.empty((parts, restarts)),
@@ -67,7 +67,9 @@ class KlPass:
 
 
 @helper
-def _step_H(H: Factor, r: int, shares: Shares, rule: StepRule, out: Factor, sums: Pointer) -> None:
+def _step_H(
+    H: Factor, r: int, shares: ThreadSums, rule: StepRule, out: Factor, sums: Pointer
+) -> None:
     _, m, k = H.shape
     parts, restarts = shares.loss.shape
     numerator = pointer(shares.numerator, r * m * k)
@@ -94,7 +96,7 @@ def _extrapolate(new: Factor, old: Factor, r: int, by: float, floor: float, out:
 
 @kernel
 def _conclude(
-    shares: Shares, rule: MuRule, old: MuIterates, new: MuIterates, scratch: HostArray
+    shares: ThreadSums, rule: MuRule, old: MuIterates, new: MuIterates, scratch: HostArray
 ) -> None:
     """All that follows the pass, which has left the updated W in `new`."""
     for r in range(len(new.objective)):

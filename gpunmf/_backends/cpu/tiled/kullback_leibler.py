@@ -34,7 +34,7 @@ STRETCH = 8
 """Tiles of columns whose ratios are kept at a time."""
 
 
-class Shares(NamedTuple):
+class ThreadSums(NamedTuple):
     """Each thread's share of H's gradient, and of the loss before the step."""
 
     numerator: HostArray
@@ -112,7 +112,7 @@ def step_through(
     rule: StepRule,
     stepped: Factor,
     part: int,
-    shares: Shares,
+    shares: ThreadSums,
     scratch: HostArray,
 ) -> None:
     """One of X's strides is 1."""
